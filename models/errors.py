@@ -1,0 +1,17 @@
+"""The root of the error tree."""
+
+
+class FreshrankError(Exception):
+    """An expected failure. Its message names the cause and the remedy."""
+
+
+class InvalidInputError(FreshrankError, ValueError):
+    """An argument, a field or a file that cannot be used."""
+
+
+class FormatError(FreshrankError):
+    """Stored data that this release cannot open."""
+
+
+class NewerFormatError(FormatError):
+    """Data stored by a later release. It is left untouched."""

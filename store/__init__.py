@@ -1,0 +1,1 @@
+"""Events and their files, the Redis log, snapshots and shared memory."""

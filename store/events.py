@@ -1,0 +1,124 @@
+"""What an event and a catalogue item are, whichever way they arrive."""
+
+import re
+from datetime import UTC, datetime, timedelta
+from typing import NamedTuple
+
+import pyarrow as pa
+
+from models.errors import InvalidInputError
+
+MAX_ID_BYTES = 256
+MAX_TYPE_BYTES = 64
+MAX_TITLE_BYTES = 2048
+MAX_ITEM_CATEGORIES = 100
+MAX_RATING = 1e6
+
+EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
+MICROSECOND = timedelta(microseconds=1)
+LATEST_US = (datetime(2100, 1, 1, tzinfo=UTC) - EPOCH) // MICROSECOND
+# As seconds this would be the year 5138; as milliseconds it is 1973.
+MILLISECONDS_FROM = 1e11
+
+VIEW, RATING, PREFER, DISLIKE = "view", "rating", "prefer", "dislike"
+# The weight that each known type adds to interest, and its level for the taste head (0: none).
+KNOWN_TYPES: dict[str, tuple[float, int]] = {
+    VIEW: (1.0, 1),
+    RATING: (1.0, 0),
+    PREFER: (0.0, 0),
+    DISLIKE: (0.0, 0),
+    "click": (1.0, 1),
+    "like": (2.0, 2),
+    "cart": (2.0, 2),
+    "purchase": (4.0, 3),
+}
+
+
+class Event(NamedTuple):
+    """One checked event. `timestamp` is in microseconds since 1970, UTC."""
+
+    user: str
+    item: str
+    type: str
+    rating: float | None
+    over: str | None
+    timestamp: int
+    id: str | None
+
+
+# A table of events. In a file that is being imported, and only there, `timestamp` may be null.
+EVENT_SCHEMA = pa.schema(
+    [
+        ("user", pa.string()),
+        ("item", pa.string()),
+        ("type", pa.string()),
+        ("rating", pa.float64()),
+        ("over", pa.string()),
+        ("timestamp", pa.int64()),
+        ("id", pa.string()),
+    ]
+)
+
+# A table of catalogue changes. A null leaves that field as it was.
+ITEM_SCHEMA = pa.schema(
+    [
+        ("item", pa.string()),
+        ("title", pa.string()),
+        ("categories", pa.list_(pa.string())),
+        ("hidden", pa.bool_()),
+    ]
+)
+
+
+class FieldError(InvalidInputError):
+    """A value that breaks a rule, with the field that holds it."""
+
+    def __init__(self, field: str, cause: str) -> None:
+        super().__init__(f"{field}: {cause}")
+        self.field, self.cause = field, cause
+
+
+def resolve_type(item: str, kind: str | None, rating: float | None, over: str | None) -> str:
+    """An event's type, given or implied, once its fields are known to agree."""
+    if over is not None:
+        if kind not in (None, PREFER):
+            raise FieldError("over", f"belongs to type 'prefer', not {kind!r}; drop one of them")
+        if rating is not None:
+            raise FieldError("rating", "cannot go with 'over'; send two events")
+        if over == item:
+            raise FieldError("over", "an item cannot be preferred to itself; name another item")
+        return PREFER
+    if kind == PREFER:
+        raise FieldError("over", "type 'prefer' needs the item that lost; add it")
+    if kind == RATING and rating is None:
+        raise FieldError("rating", "type 'rating' needs a number; add it")
+    return kind or (VIEW if rating is None else RATING)
+
+
+_NUMBER = re.compile(r"-?[0-9]{1,20}(\.[0-9]+)?")
+
+
+def parse_timestamp(value: str | float) -> int:
+    """Microseconds from ISO 8601 (UTC unless it says otherwise), epoch seconds or milliseconds."""
+    micros: float
+    if isinstance(value, str) and not _NUMBER.fullmatch(value):
+        try:
+            moment = datetime.fromisoformat(value)
+            micros = (moment.replace(tzinfo=moment.tzinfo or UTC) - EPOCH) // MICROSECOND
+        except (ValueError, OverflowError):
+            raise FieldError(
+                "timestamp",
+                "is not a time; send ISO 8601 such as 2026-01-05T10:00:00Z, "
+                "or epoch seconds or milliseconds",
+            ) from None
+    else:
+        number = float(value) if isinstance(value, str) else value
+        micros = number * (1000 if number >= MILLISECONDS_FROM else 1_000_000)
+    if not 0 <= micros < LATEST_US:
+        raise FieldError("timestamp", "must lie between 1970 and 2100; check its unit")
+    return round(micros)
+
+
+def format_timestamp(micros: int) -> str:
+    """ISO 8601 in UTC, with a fraction only where there is one."""
+    return (EPOCH + micros * MICROSECOND).isoformat().replace("+00:00", "Z")

@@ -1,0 +1,1 @@
+"""The updater, the trainer, and tuning and evaluation by replay."""
