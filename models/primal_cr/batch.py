@@ -1,0 +1,118 @@
+"""Algorithm 1: Newton steps on the users and on the items, in turn."""
+
+from collections.abc import Callable
+from typing import Protocol
+
+import numpy as np
+
+from models.arrays import F32, F64, I64
+from models.newton import dot, line_search_step
+from models.primal_cr.problem import Comparisons
+from models.primal_cr.shard import Shard
+
+_MAX_PRODUCTS = 10
+_FOLD_IN_STEPS = 50
+
+
+class Users(Protocol):
+    """All the users: one `Shard`, or something that asks several and adds up their answers."""
+
+    def entry_counts(self) -> I64: ...
+    def step_users(self, item_factors: F32, reg: float, steps: int) -> float: ...
+    def loss(self, item_factors: F32) -> float: ...
+    def gradient(self) -> tuple[F32, F32]: ...
+    def hessian_product(self, direction: F32) -> F32: ...
+
+
+class ItemObjective:
+    """f(B) = λ/2 |B|² + loss (equation 6), for a flattened B. M is the Hessian's diagonal."""
+
+    def __init__(self, users: Users, rank: int, reg: float) -> None:
+        self._users, self._rank, self._reg = users, rank, reg
+
+    def _matrix(self, vector: F64) -> F32:
+        return vector.astype(np.float32).reshape(-1, self._rank)
+
+    def value(self, point: F64) -> float:
+        self._point = point
+        return self._users.loss(self._matrix(point)) + self._reg / 2 * dot(point, point)
+
+    def gradient(self) -> tuple[F64, F64]:
+        sums, diagonal = self._users.gradient()
+        self._inverse = 1 / (diagonal.ravel().astype(np.float64) + self._reg)
+        gradient = self._reg * self._point + sums.ravel()
+        return gradient, gradient * self._inverse
+
+    def curvature(self, direction: F64, image: F64) -> tuple[F64, F64]:
+        product = self._reg * direction
+        product += self._users.hessian_product(self._matrix(direction)).ravel()
+        return product, product * self._inverse
+
+
+def _penalty(factors: F32, reg: float) -> float:
+    return reg / 2 * float(np.square(factors).sum(dtype=np.float64))
+
+
+def alternate(
+    users: Users,
+    *,
+    rank: int,
+    reg: float,
+    iterations: int,
+    seed: int,
+    on_iteration: Callable[[int, float], None] | None = None,
+) -> F32:
+    """Fit B; A stays with `users`. `on_iteration` gets a count from 1 and the objective."""
+    counts = users.entry_counts()
+    item_factors = np.random.default_rng(seed).standard_normal((len(counts), rank), np.float32)
+    item_factors *= np.float32(0.1)
+    item_factors[counts == 0] = 0
+    items = ItemObjective(users, rank, reg)
+    users.step_users(item_factors, reg, 1)
+    for iteration in range(1, iterations + 1):
+        point = line_search_step(items, item_factors.ravel().astype(np.float64), _MAX_PRODUCTS)
+        item_factors = point.astype(np.float32).reshape(-1, rank)
+        value = users.step_users(item_factors, reg, 1)
+        if on_iteration:
+            on_iteration(iteration, value + _penalty(item_factors, reg))
+    return item_factors
+
+
+def fit(
+    comparisons: Comparisons,
+    *,
+    rank: int,
+    reg: float,
+    iterations: int,
+    seed: int,
+    threads: int | None = None,
+    on_iteration: Callable[[int, float], None] | None = None,
+) -> tuple[F32, F32]:
+    """A and B, for a λ above zero. Users and items that are in no pair get zeros."""
+    shard = Shard(comparisons, rank, threads)
+    item_factors = alternate(
+        shard,
+        rank=rank,
+        reg=float(reg),
+        iterations=iterations,
+        seed=seed,
+        on_iteration=on_iteration,
+    )
+    return shard.user_factors, item_factors
+
+
+def fold_in(
+    comparisons: Comparisons, item_factors: F32, reg: float, *, threads: int | None = None
+) -> F32:
+    """The best A for a given B."""
+    shard = Shard(comparisons, item_factors.shape[1], threads)
+    shard.step_users(np.require(item_factors, np.float32, ["C", "W"]), float(reg), _FOLD_IN_STEPS)
+    return shard.user_factors
+
+
+def objective(comparisons: Comparisons, user_factors: F32, item_factors: F32, reg: float) -> float:
+    """Equation 4."""
+    shard = Shard(comparisons, item_factors.shape[1])
+    shard.user_factors[:] = user_factors
+    loss = shard.loss(np.require(item_factors, np.float32, ["C", "W"]))
+    return loss + _penalty(user_factors, reg) + _penalty(item_factors, reg)
