@@ -1,0 +1,1 @@
+"""Kernel RankSVM (Kuo, Lee and Lin, 2014)."""

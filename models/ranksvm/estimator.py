@@ -1,0 +1,81 @@
+"""The public estimator: checks its input, then hands arrays to `solver`."""
+
+import warnings
+from typing import Any, Literal, Self
+
+import numpy as np
+
+from models.arrays import F64
+from models.errors import InvalidInputError
+from models.estimator import Estimator, real, whole
+from models.ranksvm.gram import LinearGram, RbfGram, rbf, row_blocks
+from models.ranksvm.inputs import feature_rows, training_rows
+from models.ranksvm.solver import solve
+
+
+class KernelRankSVM(Estimator):
+    """Learns a score that orders the rows of each query by their labels.
+
+    `C` weighs the loss. The kernel is exp(−gamma |x − y|²) or "linear"; `gamma` defaults to one
+    over the number of features, which suits standardised ones. Training keeps at most
+    `memory_bytes` of the kernel matrix, and stops when the gradient has shrunk by `tolerance`.
+    """
+
+    _learnt = ("_support", "_coefficients", "_origin")
+    _support: F64
+    _coefficients: F64
+    _origin: F64
+
+    def __init__(
+        self,
+        C: float = 1.0,
+        gamma: float | None = None,
+        *,
+        kernel: Literal["rbf", "linear"] = "rbf",
+        memory_bytes: int = 1 << 30,
+        tolerance: float = 1e-4,
+    ) -> None:
+        if kernel not in ("rbf", "linear"):
+            raise InvalidInputError(f'kernel must be "rbf" or "linear", not {kernel!r}')
+        self.C = real("C", C, positive=True)
+        self.gamma = None if gamma is None else real("gamma", gamma, positive=True)
+        self.kernel = kernel
+        self.memory_bytes = whole("memory_bytes", memory_bytes, 0)
+        self.tolerance = real("tolerance", tolerance, positive=True)
+
+    def _gamma(self, rows: F64) -> float:
+        return self.gamma or 1 / max(int(rows.shape[1]), 1)
+
+    def fit(self, features: Any, labels: Any, queries: Any) -> Self:
+        """Rows of one query with different labels form a pair. Rows may come in any order."""
+        rows, pairs = training_rows(features, labels, queries)
+        # A shift changes no pair's margin under either kernel, and centred rows round less.
+        origin = rows.sum(axis=0) / max(len(rows), 1)
+        rows -= origin
+        if self.kernel == "linear":
+            beta, converged = solve(LinearGram(rows), pairs, self.C, self.tolerance)
+            rows, beta = (beta @ rows)[None], np.ones(1)
+        else:
+            gram = RbfGram(rows, self._gamma(rows), self.memory_bytes)
+            beta, converged = solve(gram, pairs, self.C, self.tolerance)
+        self._support, self._coefficients, self._origin = rows, beta, origin
+        if not converged:
+            advice = "scale the features, lower C or raise tolerance"
+            warnings.warn(f"{self!r} did not converge; {advice}", RuntimeWarning, stacklevel=2)
+        return self
+
+    def predict(self, features: Any) -> F64:
+        """A score for each row; higher is better (equation 2.9)."""
+        self._require_fitted()
+        rows = feature_rows(features)
+        if rows.shape[1] != len(self._origin):
+            raise InvalidInputError(
+                f"features has {rows.shape[1]} columns, but the model has {len(self._origin)}"
+            )
+        if self.kernel == "linear":
+            return rows @ (self._coefficients @ self._support)
+        scores = np.empty(len(rows))
+        for span in row_blocks(len(rows), len(self._support)):
+            block = rbf(rows[span] - self._origin, self._support, self._gamma(rows))
+            scores[span] = block @ self._coefficients
+        return scores
