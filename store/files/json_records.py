@@ -1,0 +1,153 @@
+"""NDJSON, and JSON arrays of objects, both read a block at a time."""
+
+import re
+from collections.abc import Iterator
+from itertools import chain
+from typing import Any
+
+import msgspec
+import numpy as np
+
+from store.files.layout import MAX_COLUMNS
+from store.files.report import BadFileError, BadRow, Report, shorten
+from store.files.table import Chunk, Mapping, Table, broken_row
+from store.files.text import MAX_ROW_BYTES, Text, count_lines
+
+MAX_DEPTH = 32
+
+_STRING = rb'"(?:[^"\\]++|\\.)*+"'
+_SCALAR = rb"(?:" + _STRING + rb"|[-+.\w]++)"
+# Blanks, `//` comments and the fences of a Markdown code block.
+_BLANK = rb"(?:\s++|(?://|```)[^\r\n]*+)*+"
+_IS_BLANK = re.compile(_BLANK)
+_START = re.compile(_BLANK + rb'(?:\{\s*+["}]|\[\s*+(?:[{\[\]"]|\Z))')
+_ARRAY = re.compile(_BLANK + rb"\[")
+# An object that only wraps the rows, such as {"count": 2, "events": [...]}.
+_WRAPPER = re.compile(
+    _BLANK
+    + rb'\{(?:\s*+(?!"(?:user|item)")%s\s*+:\s*+%s\s*+,)*+\s*+' % (_STRING, _SCALAR)
+    + rb'"(?:events|items|data|rows|records|results|ratings|products|interactions)"\s*+:\s*+\['
+    + rb"(?=\s*+[{\]])"
+)
+_ONE_A_LINE = re.compile(_BLANK + rb"\{[^\r\n]*(?:\}[ \t]*+(?:[\r\n]|\Z)|[\r\n]++\{)")
+_GAP = rb"(?:[\s,]++|(?://|```)[^\r\n]*+[\r\n])*+"
+_SKIP_GAP = re.compile(_GAP)
+
+
+def _next_object() -> re.Pattern[bytes]:
+    """Finds where an object ends by its braces; msgspec then checks what is between them."""
+    pattern = rb"(?!)"
+    for _ in range(MAX_DEPTH):
+        pattern = rb'\{[^{}"]*+(?:(?:%s|%s)[^{}"]*+)*+\}' % (_STRING, pattern)
+    return re.compile(rb"%s(%s)" % (_GAP, pattern))
+
+
+_NEXT_OBJECT = _next_object()
+_decode = msgspec.json.Decoder(dict[str, Any]).decode
+_NOT_JSON = (msgspec.MsgspecError, RecursionError, ValueError)
+
+# The text of some records, and the line on which each starts.
+_Records = tuple[list[bytes], list[int] | range]
+
+
+def is_json(head: bytes) -> bool:
+    return bool(_START.match(head))
+
+
+class JsonRecords(Table):
+    """Its columns are the keys seen so far."""
+
+    typed = True
+
+    def __init__(self, text: Text, head: bytes, report: Report) -> None:
+        self._text, self.names = text, []
+        self._wrapper = _WRAPPER.match(head)
+        self._opening = self._wrapper or _ARRAY.match(head)
+        self._by_line = not self._opening and bool(_ONE_A_LINE.match(head))
+        report.format = "NDJSON" if self._by_line else "JSON"
+        next(self.chunks({}), None)
+
+    def fraction_read(self) -> float:
+        return self._text.fraction_read()
+
+    def chunks(self, mapping: Mapping) -> Iterator[Chunk]:
+        for texts, lines in self._lines() if self._by_line else self._objects():
+            broken: list[BadRow] = []
+            try:
+                rows = list(map(_decode, texts))
+            except _NOT_JSON:
+                rows, lines = _decode_each((texts, lines), broken)
+            if not set().union(*rows) <= set(self.names):
+                self.names = list(dict.fromkeys(chain(self.names, *rows)))
+                if len(self.names) > MAX_COLUMNS:
+                    raise BadFileError(f"has over {MAX_COLUMNS:,} different keys; use fixed keys")
+            chunk = Chunk(np.array(lines, np.int64), {}, broken)
+            for field, position in mapping.items():
+                key = self.names[position]
+                chunk.put(field, [row.get(key) for row in rows])
+            yield chunk
+
+    def _lines(self) -> Iterator[_Records]:
+        for line, block in self._text.line_blocks():
+            texts = block.splitlines()
+            yield texts, range(line, line + len(texts))
+
+    def _objects(self) -> Iterator[_Records]:
+        """The objects of an array, or objects that simply follow each other."""
+        line, rest = 1, b""
+        start = self._opening.end() if self._opening else 0
+        for block in self._text.blocks():
+            block = rest + block
+            texts, starts = [], []
+            while found := _NEXT_OBJECT.match(block, start):
+                texts.append(found[1])
+                starts.append(found.start(1))
+                start = found.end()
+            ends = np.flatnonzero(np.frombuffer(block, np.uint8) == ord("\n"))
+            yield texts, (line + np.searchsorted(ends, starts)).tolist()
+            line, rest, start = line + block.count(b"\n", 0, start), block[start:], 0
+            if len(rest) > MAX_ROW_BYTES:
+                raise _malformed(rest, line)
+        if not self._is_ending(rest):
+            raise _malformed(rest, line)
+
+    def _is_ending(self, rest: bytes) -> bool:
+        rest = rest[_gap(rest) :]
+        if not self._opening:
+            return bool(_IS_BLANK.fullmatch(rest))
+        if not self._wrapper:
+            return rest.startswith(b"]") and bool(_IS_BLANK.fullmatch(rest, 1))
+        try:
+            return not _decode(b'{"": [' + rest)[""]
+        except _NOT_JSON:
+            return False
+
+
+def _gap(text: bytes) -> int:
+    found = _SKIP_GAP.match(text)
+    return found.end() if found else 0
+
+
+def _malformed(rest: bytes, line: int) -> BadFileError:
+    gap = _gap(rest)
+    line += count_lines(rest[:gap])
+    if gap == len(rest):
+        return BadFileError(f"line {line}: the JSON array is cut short; export the file again")
+    value = shorten(rest[gap : gap + 400].decode(errors="ignore"))
+    return BadFileError(
+        f"line {line}: {value!r} is not a whole JSON object of at most {MAX_DEPTH} levels and "
+        f"{MAX_ROW_BYTES:,} bytes; the file must be an array of objects, or one object a line"
+    )
+
+
+def _decode_each(records: _Records, broken: list[BadRow]) -> tuple[list[dict[str, Any]], list[int]]:
+    rows, lines = [], []
+    for text, line in zip(*records, strict=True):
+        try:
+            rows.append(_decode(text.removeprefix(b"\xef\xbb\xbf")))
+            lines.append(line)
+        except _NOT_JSON as error:
+            if not _IS_BLANK.fullmatch(text):
+                why = str(error).removeprefix("JSON is malformed: ")
+                broken.append(broken_row(line, text.decode(), f"is not a JSON object ({why})"))
+    return rows, lines

@@ -1,0 +1,140 @@
+"""What every format is turned into: named columns, read as chunks of cells."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import msgspec
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+from numpy.typing import NDArray
+
+from store.files.report import MAX_BAD_ROWS, BadRow, Report, shorten
+
+Mask = NDArray[np.bool_]
+Integers = NDArray[np.int64]
+# For each field, the position of its column among a table's names.
+Mapping = dict[str, int]
+
+NUMERIC_FIELDS = ("rating", "timestamp", "quantity")
+# From here on, a float no longer tells one whole number from the next.
+_EXACT_FLOATS = 2**53
+
+
+def present(cells: pa.Array) -> Mask:
+    return np.asarray(cells.is_valid())
+
+
+def truth(condition: pa.Array) -> Mask:
+    """An Arrow condition as a mask, a null being false."""
+    return np.asarray(pc.fill_null(condition, False))
+
+
+def as_text(value: Any) -> str:
+    return value if isinstance(value, str) else msgspec.json.encode(value, enc_hook=str).decode()
+
+
+@dataclass
+class Chunk:
+    """Some rows of a file, with the faults found in them so far.
+
+    `cells` has an array for each mapped field. `broken` holds rows that gave no cells at all.
+    """
+
+    lines: Integers
+    cells: dict[str, pa.Array]
+    broken: list[BadRow] = field(default_factory=list)
+
+    def __post_init__(self) -> None:
+        self.bad = np.zeros(len(self.lines), bool)
+        self._faults: list[tuple[Mask, str, Sequence[Any], str | pa.Array]] = []
+
+    def __len__(self) -> int:
+        return len(self.lines)
+
+    def get(self, name: str) -> pa.Array:
+        return self.cells[name] if name in self.cells else pa.nulls(len(self), pa.string())
+
+    def refuse(
+        self, rows: Mask, name: str, cause: str | pa.Array, values: Sequence[Any] | None = None
+    ) -> None:
+        """Marks rows as bad for their field `name`. A row keeps its first fault."""
+        rows = rows & ~self.bad
+        if rows.any():
+            self.bad |= rows
+            self._faults.append((rows, name, self.get(name) if values is None else values, cause))
+
+    def put(self, name: str, values: list[Any]) -> None:
+        """Adds a column of Python values, as text unless they are all numbers where numbers go."""
+        kinds = set(map(type, values)) - {type(None)}
+        if kinds <= {str}:
+            self.cells[name] = pa.array(values, pa.string())
+            return
+        if kinds == {int} or (name in NUMERIC_FIELDS and kinds <= {int, float}):
+            try:
+                self.cells[name] = pa.array(values, pa.int64() if kinds == {int} else pa.float64())
+                return
+            except (OverflowError, pa.ArrowInvalid):
+                pass  # Too large for Arrow, but good as text.
+        if name in (*NUMERIC_FIELDS, "categories", "hidden"):
+            texts = [None if value is None else as_text(value) for value in values]
+        else:
+            texts = list(map(_identifier, values))
+            wrong = [a is None and b is not None for a, b in zip(texts, values, strict=True)]
+            self.refuse(np.array(wrong), name, "is not text or a whole number", values)
+        self.cells[name] = pa.array(texts, pa.string())
+
+    def account(self, report: Report, counted: Mask) -> None:
+        """Adds the bad rows among `counted` to the report."""
+        report.bad += int((self.bad & counted).sum()) + len(self.broken)
+        if len(report.bad_rows) == MAX_BAD_ROWS:
+            return
+        found = report.bad_rows + self.broken[:MAX_BAD_ROWS]
+        for rows, name, values, cause in self._faults:
+            for row in np.flatnonzero(rows & counted)[:MAX_BAD_ROWS].tolist():
+                found.append(
+                    BadRow(
+                        line=int(self.lines[row]),
+                        column=report.columns.get(name, name),
+                        value=_show(values[row]),
+                        cause=cause if isinstance(cause, str) else cause[row].as_py(),
+                    )
+                )
+        report.bad_rows = sorted(found, key=lambda row: row.line)[:MAX_BAD_ROWS]
+
+
+def _identifier(value: Any) -> str | None:
+    if type(value) is float and value.is_integer() and abs(value) < _EXACT_FLOATS:
+        return str(int(value))
+    return str(value) if type(value) in (str, int) else None
+
+
+def _show(value: Any) -> str:
+    if isinstance(value, pa.Scalar):
+        value = value.cast(pa.string()).as_py()
+    return "" if value is None else shorten(as_text(value))
+
+
+def broken_row(line: int, text: str, cause: str) -> BadRow:
+    return BadRow(line=line, column="", value=shorten(text.strip()), cause=cause)
+
+
+class Table(ABC):
+    """A file's columns."""
+
+    names: list[str]
+    # JSON and Parquet tell text from numbers and from nothing, so their text is taken as it is.
+    typed = False
+    # Parquet in exactly the layout of stored events, with times in microseconds.
+    stored_layout = False
+    # The first rows of a table that has no header, whose columns are told by their content.
+    unnamed_rows: list[list[str]] | None = None
+
+    @abstractmethod
+    def chunks(self, mapping: Mapping) -> Iterator[Chunk]:
+        """The rows from the start of the file. In JSON, reading may add to `names`."""
+
+    @abstractmethod
+    def fraction_read(self) -> float: ...
