@@ -1,92 +1,92 @@
-"""Training on a whole matrix (Algorithm 1)."""
+"""Training on a whole matrix (Algorithm 1), its objective, and factors for rows it never saw.
+
+`weights` is always a CSR matrix whose stored values are the w of its observed entries.
+"""
 
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
-from models.arrays import F32, F64, I32
-from models.eals.rows import solve_row
+from models.arrays import F32, F64
+from models.eals.blocks import Block, Fixed, chunks, eigenbasis, improve, serial_blas, solve, turn
 from models.jit import kernel
-from models.threads import run_spans, split_rows
+from models.threads import run_spans
+
+INITIAL_SCALE = 0.01
+# Overshooting each coordinate's minimum by half takes about half as many iterations.
+_RELAXATION = 1.5
+_FOLD_IN_SWEEPS = 50
+_FOLD_IN_TOLERANCE = 0.01
+_GRAM_CHUNKS_AT_ONCE = 64
 
 
 def popularity_weights(weights: Any, c0: float, alpha: float) -> tuple[F32, float]:
-    """Each item's c (equation 8), and the c of an item with one event."""
-    powers = np.bincount(weights.indices, minlength=weights.shape[1]).astype(np.float64) ** alpha
+    """Each item's c_i = c0 f_i^α / Σ_j f_j^α (equation 8), and the c of an item with one event."""
+    counts = np.bincount(weights.indices, minlength=weights.shape[1])
+    most = int(counts.max(initial=1))
+    powers = (counts / most) ** alpha
     unit = c0 / (float(powers.sum()) or 1.0)
-    return (unit * powers).astype(np.float32), unit
+    return (unit * powers).astype(np.float32), unit * (1 / most) ** alpha
 
 
 def gram(factors: F32, scale: F32 | None = None, threads: int | None = None) -> F64:
-    total = np.zeros((factors.shape[1],) * 2)
-    for at in range(0, len(factors), 4096):
-        part = factors[at : at + 4096].astype(np.float64)
-        total += part.T @ (part if scale is None else part * scale[at : at + 4096, None])
-    return total
+    """Σ scale_i x_i x_iᵀ in float64: Sp of P, or Sq of Q and c. No scale may be negative."""
+
+    def task(start: int, stop: int) -> F64:
+        part = factors[start:stop].astype(np.float64)
+        if scale is not None:
+            part *= np.sqrt(scale[start:stop, None], dtype=np.float64)
+        return part.T @ part
+
+    result, spans = np.zeros((factors.shape[1],) * 2), chunks(len(factors))
+    with serial_blas():
+        for first, last in chunks(len(spans), _GRAM_CHUNKS_AT_ONCE):
+            result = sum(run_spans(task, spans[first:last], threads), result)
+    return result
+
+
+def objective(
+    weights: Any, P: F32, Q: F32, c: F32, user_reg: F32, item_reg: F32, threads: int | None = None
+) -> float:
+    """Equation 7, by way of equation 14:
+
+    Σ_observed [w (1 − p·q)² − c (p·q)²] + Σ_u p_uᵀ Sq p_u + Σ_u λ_u |p_u|² + Σ_i λ_i |q_i|²
+    """
+    users = Block.of(weights, np.ones(len(P), np.float32), user_reg)
+    P, Q, c = (np.require(array, np.float32, ["C", "W"]) for array in (P, Q, c))
+    observed = run_spans(lambda *span: _observed(users, P, Q, c, *span), users.spans(), threads)
+    everywhere = np.vdot(gram(P, None, threads), gram(Q, c, threads))
+    return float(sum(observed) + everywhere + _penalty(P, user_reg) + _penalty(Q, item_reg))
 
 
 @kernel
-def _span(
-    ptr: I32,
-    idx: I32,
-    data: F32,
-    rows: F32,
-    other: F32,
-    s: F64,
-    row_c: F32,
-    col_c: F32,
-    reg: F32,
-    sweeps: int,
-    a: int,
-    b: int,
-) -> None:
-    for r in range(a, b):
-        cols = idx[ptr[r] : ptr[r + 1]]
-        missing = np.empty(len(cols), np.float32)
-        for j in range(len(cols)):
-            missing[j] = row_c[r] * col_c[cols[j]]
-        solve_row(
-            rows[r],
-            other,
-            cols,
-            data[ptr[r] : ptr[r + 1]],
-            missing,
-            s,
-            float(row_c[r]),
-            float(reg[r]),
-            sweeps,
-        )
+def _observed(users: Block, P: F32, Q: F32, c: F32, start: int, stop: int) -> float:
+    loss = 0.0
+    for user in range(start, stop):
+        for entry in range(users.indptr[user], users.indptr[user + 1]):
+            item, score = users.columns[entry], 0.0
+            for f in range(P.shape[1]):
+                score += np.float64(P[user, f]) * np.float64(Q[item, f])
+            loss += users.weights[entry] * (1 - score) * (1 - score) - c[item] * score * score
+    return loss
 
 
-def _half(
-    m: Any,
-    rows: F32,
-    other: F32,
-    row_c: F32,
-    col_c: F32,
-    reg: F32,
-    sweeps: int,
-    threads: int | None,
-) -> F32:
-    s = gram(other, col_c)
-    run_spans(
-        lambda a, b: _span(
-            m.indptr, m.indices, m.data, rows, other, s, row_c, col_c, reg, sweeps, a, b
-        ),
-        split_rows(m.indptr, 8),
-        threads,
-    )
-    return rows
+def _penalty(factors: F32, reg: F32) -> float:
+    return float(np.einsum("i,i", np.vecdot(factors, factors), reg, dtype=np.float64))
 
 
-def objective(weights: Any, P: F32, Q: F32, c: F32, user_reg: F32, item_reg: F32) -> float:
-    coo = weights.tocoo()
-    scores = np.einsum("ij,ij->i", P[coo.row], Q[coo.col], dtype=np.float64)
-    seen = coo.data @ (1 - scores) ** 2 - c[coo.col] @ scores**2
-    return float(
-        seen + np.vdot(gram(P), gram(Q, c)) + gram(P, user_reg).trace() + gram(Q, item_reg).trace()
-    )
+def initial_factors(shape: tuple[int, int], rank: int, seed: int) -> tuple[F32, F32]:
+    """Small random items. Users start at zero, since the first half-step solves for them."""
+    Q = np.random.default_rng(seed).random((shape[1], rank), np.float32)
+    Q -= 0.5
+    Q *= INITIAL_SCALE * 12**0.5
+    return np.zeros((shape[0], rank), np.float32), Q
+
+
+def relaxation(iteration: int, iterations: int) -> float:
+    """How far steps overshoot: not at all in the first iteration, nor in the last."""
+    return _RELAXATION if 1 < iteration < iterations else 1.0
 
 
 def fit(
@@ -102,25 +102,49 @@ def fit(
     start: tuple[F32, F32] | None = None,
     on_iteration: Callable[[int, float], None] | None = None,
 ) -> tuple[F32, F32]:
-    rng = np.random.default_rng(seed)
-    P, Q = (
-        x.copy()
-        for x in start or [0.01 * rng.standard_normal((n, rank), np.float32) for n in weights.shape]
-    )
-    by_item, ones = weights.T.tocsr(), np.ones(len(P), np.float32)
-    for iteration in range(1, iterations + 1):
-        _half(weights, P, Q, ones, c, user_reg, 1, threads)
-        _half(by_item, Q, P, c, ones, item_reg, 1, threads)
-        if on_iteration:
-            on_iteration(iteration, objective(weights, P, Q, c, user_reg, item_reg))
+    """P and Q by Algorithm 1, the same for any number of threads.
+
+    `start` is left untouched, and the result is in another basis than it. `on_iteration` gets each
+    iteration's number, from 1, and the objective after it.
+    """
+    if start is None:
+        P, Q = initial_factors(weights.shape, rank, seed)
+    else:
+        P, Q = (np.array(factors, np.float32, order="C") for factors in start)
+    users = Block.of(weights, np.ones(len(P), np.float32), user_reg)
+    items = Block.of(weights.T.tocsr(), c, item_reg)
+    with serial_blas():
+        cache = gram(Q, c, threads)
+        for iteration in range(1, iterations + 1):
+            overshoot = relaxation(iteration, iterations)
+            for block, rows, other, other_c in ((users, P, Q, items.c), (items, Q, P, users.c)):
+                spectrum, basis = eigenbasis(cache)
+                turn(other, basis, threads)
+                fixed = Fixed(other, other_c, spectrum)
+                cache = improve(block, rows, basis, fixed, overshoot, threads)
+            if on_iteration is not None:
+                on_iteration(iteration, objective(weights, P, Q, c, user_reg, item_reg, threads))
     return P, Q
 
 
 def fold_in(weights: Any, Q: F32, c: F32, reg: F32, *, threads: int | None = None) -> F32:
-    P = np.zeros((weights.shape[0], Q.shape[1]), np.float32)
-    return _half(weights, P, Q, np.ones(len(P), np.float32), c, reg, 8, threads)
+    """The best user factors for fixed item factors."""
+    return _fold_in(Block.of(weights, np.ones(weights.shape[0], np.float32), reg), Q, c, threads)
 
 
 def fold_in_items(weights: Any, P: F32, c: F32, reg: F32, *, threads: int | None = None) -> F32:
-    Q = np.zeros((weights.shape[0], P.shape[1]), np.float32)
-    return _half(weights, Q, P, c, np.ones(len(P), np.float32), reg, 8, threads)
+    """The best factors of some items for fixed user factors. `weights` is those items × users."""
+    return _fold_in(Block.of(weights, c, reg), P, np.ones(len(P), np.float32), threads)
+
+
+def _fold_in(block: Block, other: F32, other_c: F32, threads: int | None) -> F32:
+    if not len(block.columns):
+        return np.zeros((len(block.c), other.shape[1]), np.float32)
+    with serial_blas():
+        spectrum, basis = eigenbasis(gram(other, other_c, threads))
+        turned = np.array(other, np.float32, order="C")
+        turn(turned, basis, threads)
+        fixed = Fixed(turned, np.array(other_c, np.float32), spectrum)
+        rows = solve(block, fixed, _FOLD_IN_SWEEPS, _FOLD_IN_TOLERANCE, threads)
+        turn(rows, basis.T, threads)
+    return rows

@@ -1,0 +1,171 @@
+"""Half an iteration of Algorithm 1, for any block of rows.
+
+A block needs only its own entries, the other side's factors and their Gram matrix, so blocks may
+live on different machines. Turning both sides by one rotation changes neither the scores nor the
+objective. Each half-step turns them to the eigenvectors of the cache S: there the missing data
+couples no two coordinates, so a sweep gains more, and Sx costs K operations instead of K².
+"""
+
+import functools
+from contextlib import AbstractContextManager
+from typing import Any, NamedTuple, cast
+
+import numpy as np
+from threadpoolctl import ThreadpoolController
+
+from models.arrays import F32, F64, I32, I64
+from models.eals.rows import block_step, dot, gather_block
+from models.jit import kernel
+from models.threads import run_spans, split_rows
+from models.vectors import LANES, address, flush, load, prefetch, splat, store, total
+
+# Spans depend on the data alone, so that sums come out the same for any number of threads.
+_SPAN_ENTRIES = 12_000
+_MAX_SPANS = 512
+_ROW_COST = 8  # in entries
+_PREFETCH_AHEAD = 12  # in entries
+_CACHE_LINE = 16  # in float32 numbers
+# Eigenvalues below this share of the largest are lost in float32 rounding.
+_SPECTRUM_FLOOR = 1e-6
+
+
+class Block(NamedTuple):
+    """Some users with their items, or some items with their users.
+
+    A missing entry weighs its row's `c` times its column's. Every user's `c` is one.
+    """
+
+    indptr: I64
+    columns: I32
+    weights: F32
+    c: F32
+    reg: F32
+
+    @classmethod
+    def of(cls, matrix: Any, c: F32, reg: F32) -> "Block":
+        """From a CSR matrix, in the one set of types that the kernels are compiled for."""
+        arrays = (matrix.indptr, matrix.indices, matrix.data, c, reg)
+        kinds = (np.int64, np.int32, np.float32, np.float32, np.float32)
+        return cls(
+            *(np.require(a, kind, ["C", "W"]) for a, kind in zip(arrays, kinds, strict=True))
+        )
+
+    def spans(self) -> list[tuple[int, int]]:
+        """Runs of rows of about equal work."""
+        work = int(self.indptr[-1]) + _ROW_COST * len(self.c)
+        return split_rows(self.indptr, min(1 + work // _SPAN_ENTRIES, _MAX_SPANS), _ROW_COST)
+
+
+class Fixed(NamedTuple):
+    """The side that a half-step holds still, turned so that its cache is diag(`spectrum`)."""
+
+    factors: F32
+    c: F32
+    spectrum: F32
+
+
+_thread_pools = functools.cache(ThreadpoolController)
+
+
+def serial_blas() -> AbstractContextManager[object]:
+    """Keep BLAS from starting threads of its own beside ours."""
+    return cast(AbstractContextManager[object], _thread_pools().limit(limits=1, user_api="blas"))
+
+
+def eigenbasis(gram: F64) -> tuple[F32, F32]:
+    """A cache's eigenvalues, largest first, and its eigenvectors as columns."""
+    spectrum, basis = np.linalg.eigh(gram)
+    spectrum = np.maximum(spectrum[::-1], _SPECTRUM_FLOOR * spectrum[-1])
+    return spectrum.astype(np.float32), basis[:, ::-1].astype(np.float32, order="C")
+
+
+def turn(factors: F32, basis: F32, threads: int | None = None) -> None:
+    """Multiply the factors by `basis`, in place."""
+
+    def task(start: int, stop: int) -> None:
+        factors[start:stop] = factors[start:stop] @ basis
+
+    run_spans(task, chunks(len(factors)), threads)
+
+
+def chunks(rows: int, size: int = 2048) -> list[tuple[int, int]]:
+    """Runs of rows short enough for their temporary copies to stay in cache."""
+    return [(start, min(start + size, rows)) for start in range(0, rows, size)]
+
+
+def improve(
+    block: Block, rows: F32, basis: F32, fixed: Fixed, relaxation: float, threads: int | None = None
+) -> F64:
+    """Turn the block's `rows` by `basis` and sweep each once, in place. Returns their Σ c x xᵀ.
+
+    Each step is `relaxation` times that of equation 12; any value below 2 lowers the objective.
+    """
+
+    def task(start: int, stop: int) -> F32:
+        part = rows[start:stop]
+        part[:] = part @ basis
+        _sweep(block, rows, fixed, start, stop, float(relaxation), 1, 0.0)
+        scaled: F32 = part * np.sqrt(block.c[start:stop, None])
+        return scaled.T @ scaled
+
+    grams = run_spans(task, block.spans(), threads)
+    return sum(grams, np.zeros(basis.shape))
+
+
+def solve(
+    block: Block, fixed: Fixed, sweeps: int, tolerance: float, threads: int | None = None
+) -> F32:
+    """The block's rows from zero, each swept until it moves by under `tolerance` of its size."""
+    rows = np.zeros((len(block.c), len(fixed.spectrum)), np.float32)
+    run_spans(
+        lambda start, stop: _sweep(block, rows, fixed, start, stop, 1.0, sweeps, tolerance),
+        block.spans(),
+        threads,
+    )
+    return rows
+
+
+@kernel
+def _sweep(
+    block: Block,
+    rows: F32,
+    fixed: Fixed,
+    start: int,
+    stop: int,
+    relaxation: float,
+    sweeps: int,
+    tolerance: float,
+) -> None:
+    """Equations 12 and 13 as `models.eals.rows` states them, for S = c × diag(spectrum)."""
+    indptr, columns, weights, row_c, reg = block
+    other, column_c, spectrum = fixed
+    rank, last, longest = len(spectrum), len(columns) - 1, 0
+    for r in range(start, stop):
+        longest = max(longest, indptr[r + 1] - indptr[r])
+    scratch, ys = np.empty(2 * longest, np.float32), address(other, 0)
+    for r in range(start, stop):
+        first, count = indptr[r], indptr[r + 1] - indptr[r]
+        x, own, w = address(rows, r * rank), address(columns, first), address(weights, first)
+        if not count:
+            for f in range(rank):
+                x[f] = 0
+            continue
+        for _ in range(sweeps):
+            for j in range(count):
+                ahead = columns[min(first + j + _PREFETCH_AHEAD, last)] * rank
+                for line in range(0, rank, _CACHE_LINE):
+                    prefetch(address(other, ahead + line))
+                excess = w[j] - row_c[r] * column_c[own[j]]
+                score = dot(x, address(other, own[j] * rank), rank)
+                scratch[2 * j], scratch[2 * j + 1] = excess, w[j] - excess * score
+            step = moved = size = splat(0)
+            for at in range(0, rank, LANES):
+                slope, tile = gather_block(ys, rank, own, count, address(scratch, 0), at, step)
+                old = load(x, at, rank - at)
+                prior = load(address(spectrum, 0), at, rank - at) * row_c[r] + reg[r]
+                step = block_step(slope - old * prior, tile, prior, prior, relaxation)
+                store(x, at, rank - at, flush(old + step))
+                moved += step * step * prior
+                size += old * old * prior
+            if total(moved) <= tolerance * tolerance * total(size):
+                break

@@ -1,0 +1,231 @@
+"""Short float32 vectors that kernels keep in registers: eight lanes, and 8 × 8 tiles.
+
+Numba vectorises long loops well, but a loop over eight numbers costs more than its work. These
+are LLVM's own vector types, which it fits to whatever the processor has. Vectors add, subtract,
+multiply and divide with each other, and with a number on the right. Usable only inside kernels.
+"""
+
+import operator
+from collections.abc import Callable, Iterable
+from typing import Any, cast
+
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic, models, overload, register_model
+
+LANES = 8
+Pointer = Any
+Vector = Any
+
+_FLAGS = ("reassoc", "contract", "nsz")
+_INT = ir.IntType(32)
+_EACH = range(LANES)
+
+
+class _VectorType(types.Type):  # type: ignore[misc]
+    def __init__(self, size: int) -> None:
+        self.llvm = ir.VectorType(ir.FloatType(), size)
+        super().__init__(f"float32x{size}")
+
+
+_LINE, _TILE = _VectorType(LANES), _VectorType(LANES * LANES)
+register_model(_VectorType)(lambda manager, kind: models.PrimitiveModel(manager, kind, kind.llvm))
+
+
+def _intrinsic(typer: Callable[..., Any]) -> Callable[..., Any]:
+    return cast(Callable[..., Any], intrinsic(typer))
+
+
+def _integers(values: Iterable[int]) -> Any:
+    numbers = list(values)
+    return ir.Constant(ir.VectorType(_INT, len(numbers)), numbers)
+
+
+def _pick(builder: Any, vector: Any, lanes: Iterable[int]) -> Any:
+    return builder.shuffle_vector(vector, vector, _integers(lanes))
+
+
+def _spread(builder: Any, number: Any, size: int = LANES) -> Any:
+    single = builder.insert_element(ir.VectorType(number.type, 1)(None), number, _INT(0))
+    return _pick(builder, single, [0] * size)
+
+
+def _call(builder: Any, name: str, result: Any, *args: Any) -> Any:
+    kind = ir.FunctionType(result, [arg.type for arg in args])
+    return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), args)
+
+
+def _first_lanes(builder: Any, count: Any) -> Any:
+    return builder.icmp_signed("<", _integers(_EACH), _spread(builder, builder.trunc(count, _INT)))
+
+
+@_intrinsic
+def address(_: Any, array: Any, offset: Any) -> Any:
+    """A pointer to a flat offset of a C-contiguous array, which the caller must keep alive.
+
+    Handing an array to a helper can cost two atomic reference counts; a pointer costs nothing.
+    """
+
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.gep(context.make_array(array)(context, builder, args[0]).data, [args[1]])
+
+    return (types.CPointer(array.dtype)(array, types.intp), build) if array.layout == "C" else None
+
+
+@_intrinsic
+def load(_: Any, floats: Any, offset: Any, count: Any) -> Any:
+    """Up to `count` numbers from `floats[offset]` on, then zeros. Nothing further is read."""
+
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        kind = ir.VectorType(context.get_value_type(floats.dtype), LANES)
+        source = builder.bitcast(builder.gep(args[0], [args[1]]), kind.as_pointer())
+        result = cgutils.alloca_once(builder, kind)
+        is_whole = builder.icmp_signed(">=", args[2], args[2].type(LANES))
+        with builder.if_else(is_whole, likely=True) as (whole, part):
+            with whole:
+                builder.store(builder.load(source, align=4), result)
+            with part:
+                name = f"llvm.masked.load.v{LANES}f{floats.dtype.bitwidth}.p0"
+                masked = (source, _INT(4), _first_lanes(builder, args[2]), kind(None))
+                builder.store(_call(builder, name, kind, *masked), result)
+        vector = builder.load(result)
+        return vector if kind == _LINE.llvm else builder.fptrunc(vector, _LINE.llvm)
+
+    return _LINE(floats, types.intp, types.intp), build
+
+
+@_intrinsic
+def store(_: Any, floats: Any, offset: Any, count: Any, vector: Any) -> Any:
+    """Write up to `count` lanes from `floats[offset]` on."""
+
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        target = builder.bitcast(builder.gep(args[0], [args[1]]), _LINE.llvm.as_pointer())
+        name, mask = f"llvm.masked.store.v{LANES}f32.p0", _first_lanes(builder, args[2])
+        _call(builder, name, ir.VoidType(), args[3], target, _INT(4), mask)
+
+    return types.void(types.CPointer(types.float32), types.intp, types.intp, _LINE), build
+
+
+@_intrinsic
+def prefetch(_: Any, pointer: Any) -> Any:
+    """Ask for a cache line, without waiting for it."""
+
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        line = builder.bitcast(args[0], cgutils.voidptr_t)
+        _call(builder, "llvm.prefetch.p0", ir.VoidType(), line, _INT(0), _INT(3), _INT(1))
+
+    return types.void(pointer), build
+
+
+@_intrinsic
+def splat(_: Any, number: Any) -> Any:
+    """A number in every lane."""
+    return _LINE(types.float32), lambda context, builder, signature, args: _spread(builder, *args)
+
+
+@_intrinsic
+def unit(_: Any, lane: Any) -> Any:
+    """One in this lane and zero in the others."""
+
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        chosen = builder.icmp_signed("==", _spread(builder, args[0]), _integers(_EACH))
+        return builder.uitofp(chosen, _LINE.llvm)
+
+    return _LINE(types.int32), build
+
+
+@_intrinsic
+def total(_: Any, vector: Any) -> Any:
+    """The sum of the lanes."""
+
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        sums = args[0]
+        while half := sums.type.count // 2:
+            low, high = range(half), range(half, 2 * half)
+            sums = builder.fadd(_pick(builder, sums, low), _pick(builder, sums, high))
+        return builder.extract_element(sums, _INT(0))
+
+    return types.float32(_LINE), build
+
+
+@_intrinsic
+def maximum(_: Any, left: Any, right: Any) -> Any:
+    """The larger in each lane."""
+
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.select(builder.fcmp_ordered(">", *args), *args)
+
+    return _LINE(_LINE, _LINE), build
+
+
+@_intrinsic
+def flush(_: Any, vector: Any) -> Any:
+    """Zero the lanes so small that their products would be subnormal, which is slow."""
+
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        size = _call(builder, f"llvm.fabs.v{LANES}f32", _LINE.llvm, *args)
+        is_tiny = builder.fcmp_ordered("<", size, _LINE.llvm([1e-18] * LANES))
+        return builder.select(is_tiny, _LINE.llvm(None), *args)
+
+    return _LINE(_LINE), build
+
+
+@_intrinsic
+def outer(_: Any, left: Any, right: Any) -> Any:
+    """The tile left rightᵀ."""
+
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        down = _pick(builder, args[0], (f for f in _EACH for _ in _EACH))
+        return builder.fmul(down, _pick(builder, args[1], [*_EACH] * LANES), flags=_FLAGS)
+
+    return _TILE(_LINE, _LINE), build
+
+
+@_intrinsic
+def diagonal(_: Any, tile: Any) -> Any:
+    """A tile's diagonal."""
+
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return _pick(builder, args[0], (f * LANES + f for f in _EACH))
+
+    return _LINE(_TILE), build
+
+
+@_intrinsic
+def substitute(_: Any, tile: Any, right: Any, scale: Any) -> Any:
+    """Forward substitution: x_f = scale_f (right_f − Σ_{g<f} tile_gf x_g), for f in order."""
+
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        x = builder.fmul(args[1], args[2])
+        for g in range(LANES - 1):
+            line = builder.fmul(_pick(builder, args[0], (g * LANES + f for f in _EACH)), args[2])
+            later = _integers(f if f > g else LANES for f in _EACH)
+            line = builder.shuffle_vector(line, _LINE.llvm(None), later)
+            known = builder.fmul(line, _pick(builder, x, [g] * LANES), flags=("contract",))
+            x = builder.fsub(x, known, flags=("contract",))
+        return x
+
+    return _LINE(_TILE, _LINE, _LINE), build
+
+
+def _define(operations: tuple[Any, ...], instruction: str) -> None:
+    @_intrinsic
+    def apply(_: Any, left: Any, right: Any) -> Any:
+        def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+            other = args[1] if right == left else _spread(builder, args[1], left.llvm.count)
+            return getattr(builder, instruction)(args[0], other, flags=_FLAGS)
+
+        return left(left, left if right == left else types.float32), build
+
+    def choose(left: Any, right: Any) -> Any:
+        return (lambda left, right: apply(left, right)) if isinstance(left, _VectorType) else None
+
+    for operation in operations:
+        overload(operation, strict=False, jit_options={"forceinline": True})(choose)
+
+
+_define((operator.add, operator.iadd), "fadd")
+_define((operator.sub, operator.isub), "fsub")
+_define((operator.mul,), "fmul")
+_define((operator.truediv,), "fdiv")
