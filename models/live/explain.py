@@ -1,0 +1,48 @@
+"""Why an item was recommended: each head's part, and the user's items that did most for it."""
+
+import numpy as np
+
+from models.arrays import F32, I32
+from models.live.index import TINY
+from models.live.ledger import user_events
+from models.live.query import DISLIKED, make_query
+from models.live.serve import head_table
+from models.live.tables import DELETED, HIDDEN, NONE, Factors, Ledger
+
+REASONS = 3
+_NEWEST_EVENTS = 1000
+
+
+def explain(
+    ledger: Ledger, factors: Factors, user: int, recent: I32, items: I32
+) -> tuple[F32, list[I32]]:
+    """A row of `HEADS` for each item, and up to `REASONS` of the user's items, strongest first.
+
+    The recent head is a sum over the user's items, so it splits exactly. The interest head is
+    shared out by event weight and by closeness to the item.
+    """
+    query = make_query(ledger, factors, user, recent, True)
+    heads = head_table(ledger, factors, query, items)
+    own, weights = query.last_items, np.ones(len(query.last_items))
+    if user != NONE:
+        events = ledger.events[user_events(ledger, user)[:_NEWEST_EVENTS]]
+        events = events[events["item"] != NONE]
+        own, weights = events["item"], ledger.types["weight"][events["type"]]
+    sources, places = np.unique(np.concatenate([own, query.last_items]), return_inverse=True)
+    weight = np.bincount(places[: len(own)], weights, len(sources)).astype(float)
+    share = np.bincount(places[len(own) :], query.last_shares, len(sources)).astype(float)
+    disliked = query.marks[DISLIKED, sources >> 3] >> (sources & 7) & 1 > 0
+    unusable = disliked | (ledger.items["flags"][sources] & (HIDDEN | DELETED) > 0)
+    weight[unusable] = share[unusable] = 0.0
+
+    closeness = np.maximum(_units(factors.items[items]) @ _units(factors.items[sources]).T, 0.0)
+    closeness[items[:, None] == sources] = 0.0
+    pull = closeness * np.log1p(weight)
+    pull *= np.maximum(heads[:, :1], TINY) / np.maximum(pull.sum(axis=1, keepdims=True), TINY)
+    pull += closeness * share
+    best = np.argsort(-pull, axis=1, kind="stable")[:, :REASONS]
+    return heads, [sources[top[row[top] > 0]] for top, row in zip(best, pull, strict=True)]
+
+
+def _units(rows: F32) -> F32:
+    return np.asarray(rows / np.maximum(np.linalg.norm(rows, axis=1, keepdims=True), TINY))

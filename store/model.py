@@ -1,0 +1,64 @@
+"""A trained model, as it is stored. It holds nothing about any one user.
+
+User factors are solved again from history whenever a model goes live, so an erased user cannot
+come back with a rollback.
+"""
+
+from dataclasses import asdict, dataclass, replace
+from typing import Any
+
+import msgspec
+import numpy as np
+from safetensors.numpy import load, save
+
+from models.arrays import F32
+from models.live.recipe import Recipe
+from models.live.tables import Reranker
+from store.ids import Texts
+
+_ITEM_ARRAYS = ("factors", "missing_weights", "taste", "ratings")
+
+
+@dataclass(frozen=True)
+class Model:
+    """Each array has a row for each of `items`. A head that is off has no columns."""
+
+    recipe: Recipe
+    items: Texts
+    factors: F32  # Q
+    missing_weights: F32  # c; 0 for an item that had no events
+    new_item_weight: float
+    taste: F32  # B
+    ratings: F32  # the item side of the rating model
+    rating_scale: dict[str, Any] | None = None  # the rest of it
+    reranker: Reranker | None = None
+
+    def with_recipe(self, recipe: Recipe) -> "Model":
+        return replace(self, recipe=recipe)
+
+    def is_finite(self) -> bool:
+        arrays = [getattr(self, name) for name in _ITEM_ARRAYS] + list(self.reranker or ())
+        return all(np.isfinite(array).all() for array in arrays)
+
+    def to_bytes(self) -> bytes:
+        """A safetensors file."""
+        about = {"recipe": asdict(self.recipe), "new_item_weight": float(self.new_item_weight)}
+        about["rating_scale"] = self.rating_scale
+        arrays = {name: getattr(self, name) for name in _ITEM_ARRAYS} | self.items._asdict()
+        arrays |= self.reranker._asdict() if self.reranker else {}
+        arrays["about"] = np.frombuffer(msgspec.json.encode(about), np.uint8)
+        return save({name: np.ascontiguousarray(array) for name, array in arrays.items()})
+
+    @classmethod
+    def from_bytes(cls, data: bytes) -> "Model":
+        arrays = {name: np.array(array) for name, array in load(data).items()}
+        about = msgspec.json.decode(arrays["about"].tobytes())
+        second_stage = [arrays[name] for name in Reranker._fields if name in arrays]
+        return cls(
+            recipe=Recipe(**about["recipe"]),
+            items=Texts(arrays["offsets"], arrays["data"]),
+            new_item_weight=about["new_item_weight"],
+            rating_scale=about["rating_scale"],
+            reranker=Reranker(*second_stage) if second_stage else None,
+            **{name: arrays[name] for name in _ITEM_ARRAYS},
+        )

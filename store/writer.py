@@ -1,0 +1,142 @@
+"""Changing live state: new events, and taking events out again.
+
+Each change reserves its space first, so a full disk leaves it undone and it can be tried again.
+"""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+import pyarrow.compute as pc
+
+from models.arrays import F32, I32
+from models.live import tables as t
+from models.live.learn import learn, refresh
+from models.live.ledger import append, grow, remove, user_events
+from store.events import DISLIKE, KNOWN_TYPES, VIEW
+from store.ids import Ids, Texts
+from store.state import State, rows_for
+
+# A type's weight and level.
+TypeTable = Mapping[str, tuple[float, int]]
+
+
+class Rows(NamedTuple):
+    """Events with their ids turned into rows."""
+
+    users: I32
+    items: I32
+    overs: I32
+    ratings: F32
+    types: I32
+
+    def take(self, which: Any) -> "Rows":
+        return Rows(*(np.ascontiguousarray(column[which]) for column in self))
+
+
+class Writer:
+    """The one writer of a state."""
+
+    def __init__(self, state: State, types: TypeTable = KNOWN_TYPES) -> None:
+        self.state, self._types = state, types
+        self._slots = np.zeros(0, np.int32)
+        self._describe_types(0)
+
+    def _describe_types(self, first: int) -> None:
+        state = self.state
+        state.reserve({"types": max(len(state.type_ids), 1)})
+        for row in range(first, len(state.type_ids)):
+            name = state.type_ids.text(row) or ""
+            state.ledger.types[row] = (*self._types.get(name, self._types[VIEW]), name == DISLIKE)
+        self._described = len(state.type_ids)
+
+    def intern(self, table: str, column: Any) -> I32:
+        """The rows of an Arrow column of ids in one of the state's id tables, adding new ones."""
+        texts = Texts.of_column(column)
+        ids: Ids = getattr(self.state, table)
+        rows = ids.find(texts)
+        if (rows == t.NONE).any():
+            needed = ids.rows_after(texts, rows)
+            self.state.reserve(needed)
+            getattr(self.state, table).insert(texts, rows, needed)
+        return rows
+
+    def _rows(self, table: str, column: Any) -> I32:
+        rows = np.full(len(column), t.NONE, np.int32)
+        if column.null_count < len(column):
+            coded = pc.dictionary_encode(column).combine_chunks()
+            lookup = np.append(self.intern(table, coded.dictionary), np.int32(t.NONE))
+            rows = lookup[coded.indices.fill_null(-1).to_numpy()]
+        return rows
+
+    def make_room(self, new_events: int = 0) -> None:
+        """Give every id its rows, and reserve more for this many events."""
+        state = self.state
+        users, items = len(state.user_ids), len(state.item_ids)
+        if self._described < len(state.type_ids):
+            self._describe_types(self._described)
+        state.reserve(rows_for(users, items, state.count(t.EVENTS) + new_events))
+        grow(state.ledger, users, items)
+        if len(self._slots) < max(users, items):
+            self._slots = np.zeros(2 * max(users, items), np.int32)
+
+    def encode(self, events: Any) -> Rows:
+        """Turn a table of events into rows, and make room for them.
+
+        An item that is so far only an id cannot be listed, so this reveals nothing to readers.
+        """
+        rows = Rows(
+            self._rows("user_ids", events["user"]),
+            self._rows("item_ids", events["item"]),
+            self._rows("item_ids", events["over"]),
+            events["rating"].to_numpy().astype(np.float32),
+            self._rows("type_ids", events["type"]),
+        )
+        self.make_room(len(events))
+        return rows
+
+    def learn(self, rows: Rows) -> None:
+        """Record and learn events that `encode` has made room for."""
+        learn(self.state.ledger, self.state.factors, *rows, self._slots)
+
+    def erase(self, user: str) -> None:
+        self.take_back(user, None, None)
+
+    def take_back(self, user: str, item: str | None, kind: str | None) -> None:
+        """Remove a user's events: those for one item and of one type, where these are given."""
+        state = self.state
+        if (row := state.user_row(user)) == t.NONE:
+            return
+        self.make_room()
+        rows = user_events(state.ledger, row)
+        for text, ids, field in ((item, state.item_ids, "item"), (kind, state.type_ids, "type")):
+            if text is not None:
+                rows = rows[state.ledger.events[field][rows] == ids.find_one(text)]
+        self._remove(row, rows)
+
+    def merge(self, source: str, target: str) -> None:
+        """Give one user's events to another, as their newest."""
+        state = self.state
+        if (row := state.user_row(source)) == t.NONE or source == target:
+            return
+        rows = user_events(state.ledger, row)[::-1].copy()
+        into = int(self.intern("user_ids", pc.cast([target], "string"))[0])
+        self.make_room(len(rows))
+        moved = state.ledger.events[rows]
+        moved["user"] = into
+        columns = (moved[name].copy() for name in ("user", "item", "over", "rating", "type"))
+        append(state.ledger, *columns)
+        self._remove(row, rows, into)
+
+    def _remove(self, user: int, rows: I32, heir: int | None = None) -> None:
+        ledger = self.state.ledger
+        items = np.unique(ledger.events["item"][rows])
+        remove(ledger, self.state.factors.sizes, rows, heir is None)
+        users = np.array([user] if heir is None else [user, heir], np.int32)
+        ledger.items["waiting"][items] += 1
+        for field in ("waiting", "graded_waiting"):
+            ledger.users[field][users] = ledger.users["count"][users] + 1
+        refresh(ledger, self.state.factors, users, items, self._slots)
+        if ledger.users["count"][user] == 0:
+            ledger.users["newest"][user] = t.NONE
+            self.state.user_ids.forget(user)
