@@ -1,0 +1,152 @@
+"""A replica's data folder: how its processes find the live state, and each other."""
+
+import contextlib
+import fcntl
+import hashlib
+import json
+import mmap
+import os
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+from models.errors import FreshrankError
+from store.memory import SUFFIX, Memory
+from store.state import State, tables_of
+
+_SHARED_MEMORY = Path("/dev/shm")
+
+
+class Replica:
+    """The scratch files under `data_dir/run`. None of them needs to outlive the service."""
+
+    def __init__(self, data_dir: Path) -> None:
+        self.data_dir = data_dir.resolve()
+        self.run = self.data_dir / "run"
+        self.name = f"freshrank-{hashlib.sha256(bytes(self.data_dir)).hexdigest()[:16]}"
+        self.current = self.run / "current"
+        # While this file exists, start-up files are being loaded and the service is not ready.
+        self.loading = self.run / "loading"
+        self._processes = self.run / "processes"
+        self._processes.mkdir(parents=True, exist_ok=True)
+
+    def lock(self, name: str) -> int | None:
+        """A descriptor that holds a lock until every copy of it is closed; None if it is taken."""
+        descriptor = os.open(self.run / f"{name}.lock", os.O_RDWR | os.O_CREAT, 0o600)
+        try:
+            fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except BlockingIOError:
+            os.close(descriptor)
+            return None
+        return descriptor
+
+    @contextlib.contextmanager
+    def registering(self, role: str) -> Iterator[tuple[int, list[int]]]:
+        """List a new process for as long as it lives.
+
+        Gives a descriptor for it to inherit, and a list in which to put its pid.
+        """
+        path = self._processes / f"new-{os.getpid()}"
+        descriptor = os.open(path, os.O_RDWR | os.O_CREAT, 0o600)
+        pid: list[int] = []
+        try:
+            fcntl.flock(descriptor, fcntl.LOCK_EX)
+            yield descriptor, pid
+            path.rename(self._processes / f"{role}-{pid[0]}-{os.urandom(4).hex()}")
+        finally:
+            os.close(descriptor)
+
+    def processes(self) -> list[dict[str, Any]]:
+        """The role and pid of each living process."""
+        found = []
+        for path in sorted(self._processes.glob("*-*-*")):
+            with contextlib.suppress(FileNotFoundError), path.open("rb") as file:
+                try:
+                    fcntl.flock(file, fcntl.LOCK_SH | fcntl.LOCK_NB)
+                    path.unlink()
+                except BlockingIOError:
+                    role, pid, _ = path.name.split("-")
+                    found.append({"role": role, "pid": int(pid)})
+        return found
+
+    def memory_folders(self, in_shared_memory: bool) -> list[Path]:
+        """Where tables may go, best first."""
+        folders = [self.run]
+        if in_shared_memory:
+            with contextlib.suppress(OSError):
+                folder = _SHARED_MEMORY / self.name
+                folder.mkdir(mode=0o700, exist_ok=True)
+                if folder.lstat().st_uid == os.getuid():
+                    folders.insert(0, folder)
+        return folders
+
+    def free_memory(self, keep_current: bool = False) -> None:
+        """Remove files of tables. Processes that have one mapped can go on reading it."""
+        kept = self.current.resolve() if keep_current else None
+        for folder in (_SHARED_MEMORY / self.name, self.run):
+            for path in folder.glob(f"*{SUFFIX}"):
+                if path.resolve() != kept:
+                    path.unlink(missing_ok=True)
+        if not keep_current:
+            self.current.unlink(missing_ok=True)
+            with contextlib.suppress(OSError):
+                (_SHARED_MEMORY / self.name).rmdir()
+
+    def generation(self) -> memoryview:
+        """A shared counter, which moves whenever `current` does."""
+        descriptor = os.open(self.run / "generation", os.O_RDWR | os.O_CREAT, 0o600)
+        try:
+            os.pwrite(descriptor, b"\0", 8)
+            return memoryview(mmap.mmap(descriptor, 8)).cast("q")
+        finally:
+            os.close(descriptor)
+
+    def publish(self, memory: Memory) -> None:
+        """Point readers at these tables, and free the ones that they were reading."""
+        assert memory.path
+        previous, link = self.current.resolve(), self.run / "next"
+        link.unlink(missing_ok=True)
+        link.symlink_to(memory.path)
+        link.replace(self.current)
+        self.generation()[0] += 1
+        if previous.suffix == SUFFIX and previous != memory.path.resolve():
+            previous.unlink(missing_ok=True)
+
+    def write_report(self, report: dict[str, Any]) -> None:
+        """Leave the updater's figures where the API finds them."""
+        with contextlib.suppress(OSError):
+            (self.run / "report.new").write_text(json.dumps(report))
+            (self.run / "report.new").replace(self.run / "report.json")
+
+    def read_report(self) -> dict[str, Any]:
+        try:
+            return dict(json.loads((self.run / "report.json").read_text()))
+        except (OSError, ValueError):
+            return {}
+
+
+class NotReadyError(FreshrankError):
+    """The updater has not published any state yet."""
+
+
+class View:
+    """A reader's view of the live state, which follows it from file to file."""
+
+    def __init__(self, replica: Replica) -> None:
+        self._replica, self._generation = replica, replica.generation()
+        self._seen = -1
+        self._state: State | None = None
+
+    @property
+    def state(self) -> State:
+        if self._generation[0] != self._seen:
+            self._attach()
+        if self._state is None:
+            raise NotReadyError("the service is still starting; retry when /readyz answers 200")
+        return self._state
+
+    def _attach(self) -> None:
+        while (generation := self._generation[0]) != self._seen:
+            with contextlib.suppress(FileNotFoundError):
+                self._state = State(Memory.attach(self._replica.current, tables_of))
+            self._seen = generation
