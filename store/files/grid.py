@@ -1,5 +1,6 @@
 """What delimited text and worksheets share: untyped cells, typed and tidied by people."""
 
+import unicodedata
 from abc import abstractmethod
 from collections.abc import Iterable, Iterator
 
@@ -55,9 +56,12 @@ class Grid(Table):
             yield self._without_totals(held)
 
     def _tidy(self, chunk: Chunk, mapping: Mapping) -> Chunk:
-        blank, header = np.ones(len(chunk), bool), np.ones(len(chunk), bool)
+        blank = truth(pc.equal(pc.utf8_trim(chunk.cells["first"], PADDING), "")).copy()
+        header = np.ones(len(chunk), bool)
         for field, position in mapping.items():
             cells = pc.utf8_trim(chunk.cells[field], PADDING)
+            if field in ("title", "categories"):
+                cells = _composed(cells)
             blank &= truth(pc.equal(cells, ""))
             if header.any():
                 header &= truth(pc.equal(cells, self.names[position]))
@@ -73,6 +77,13 @@ class Grid(Table):
             self._report.note(f"Line {chunk.lines[-1]} holds totals, and was left out.")
             return _keep(chunk, chunk.lines != chunk.lines[-1])
         return chunk
+
+
+def _composed(cells: pa.Array) -> pa.Array:
+    """Text with each accent joined to its letter; macOS may store the two apart."""
+    if not pc.match_substring_regex(cells, r"\pM").true_count:
+        return cells
+    return pa.array([unicodedata.normalize("NFC", cell) for cell in cells.to_pylist()], pa.string())
 
 
 def _keep(chunk: Chunk, rows: Mask) -> Chunk:

@@ -14,6 +14,7 @@ from store.files.table import Chunk, Mapping, Table, present
 from store.files.values import CellError
 
 _NO_CATEGORIES = "(no genres listed)"
+_NOT_A_LIST = 'is not a list of categories such as ["a", "b"] or a|b'
 _TRUTH = dict.fromkeys(("true", "t", "yes", "y", "1", "1.0"), True) | dict.fromkeys(
     ("false", "f", "no", "n", "0", "0.0"), False
 )
@@ -57,10 +58,10 @@ class ItemRows:
             self._report.note("No titles or categories were found; see --title-column.")
 
     def _categories(self, cell: str) -> list[str]:
+        if cell.startswith('{"') or cell in ("true", "false"):
+            raise CellError(_NOT_A_LIST)
         names = _listed(cell) if _LIST.fullmatch(cell) else map(str.strip, cell.split("|"))
         categories = [name for name in dict.fromkeys(names) if name and name != _NO_CATEGORIES]
-        if cell.startswith('{"') or cell in ("true", "false"):
-            raise CellError('is not a list of categories such as ["a", "b"] or a|b')
         if len(categories) > MAX_ITEM_CATEGORIES:
             raise CellError(f"has over {MAX_ITEM_CATEGORIES} categories")
         if any(len(name.encode()) > self._max_id_bytes for name in categories):
@@ -74,7 +75,7 @@ def _listed(cell: str) -> list[str]:
     except msgspec.MsgspecError:
         if _PRINTED_LIST.fullmatch(cell):
             return [single or double for single, double in re.findall(_QUOTED, cell)]
-        raise CellError('is not a list of categories such as ["a", "b"] or a|b') from None
+        raise CellError(_NOT_A_LIST) from None
 
 
 def _hidden(cell: str) -> bool | None:

@@ -1,5 +1,6 @@
 """NDJSON, and JSON arrays of objects, both read a block at a time."""
 
+import codecs
 import re
 from collections.abc import Iterator
 from itertools import chain
@@ -20,7 +21,12 @@ _SCALAR = rb"(?:" + _STRING + rb"|[-+.\w]++)"
 # Blanks, `//` comments and the fences of a Markdown code block.
 _BLANK = rb"(?:\s++|(?://|```)[^\r\n]*+)*+"
 _IS_BLANK = re.compile(_BLANK)
-_START = re.compile(_BLANK + rb'(?:\{\s*+["}]|\[\s*+(?:[{\[\]"]|\Z))')
+# Neither a GUID in braces nor a column name in square brackets starts JSON.
+_START = re.compile(
+    _BLANK + rb'(?:\{(?![-\w]++\})|\[\s*+(?:[{\[\]"]|[-.\d]++\s*+(?:,|\]\s*+\Z)|\Z))'
+)
+# NDJSON whose first lines are broken, as after `tail -c`.
+_LATE_START = re.compile(rb'(?:[^\r\n]*+[\r\n]++){1,3}\{"\w+":[^\r\n]*\}\s*?[\r\n]')
 _ARRAY = re.compile(_BLANK + rb"\[")
 # An object that only wraps the rows, such as {"count": 2, "events": [...]}.
 _WRAPPER = re.compile(
@@ -51,7 +57,7 @@ _Records = tuple[list[bytes], list[int] | range]
 
 
 def is_json(head: bytes) -> bool:
-    return bool(_START.match(head))
+    return bool(_START.match(head) or _LATE_START.match(head))
 
 
 class JsonRecords(Table):
@@ -63,7 +69,9 @@ class JsonRecords(Table):
         self._text, self.names = text, []
         self._wrapper = _WRAPPER.match(head)
         self._opening = self._wrapper or _ARRAY.match(head)
-        self._by_line = not self._opening and bool(_ONE_A_LINE.match(head))
+        self._by_line = not self._opening and bool(
+            _ONE_A_LINE.match(head) or not _START.match(head)
+        )
         report.format = "NDJSON" if self._by_line else "JSON"
         next(self.chunks({}), None)
 
@@ -144,7 +152,7 @@ def _decode_each(records: _Records, broken: list[BadRow]) -> tuple[list[dict[str
     rows, lines = [], []
     for text, line in zip(*records, strict=True):
         try:
-            rows.append(_decode(text.removeprefix(b"\xef\xbb\xbf")))
+            rows.append(_decode(text.removeprefix(codecs.BOM_UTF8).rstrip(b", \t")))
             lines.append(line)
         except _NOT_JSON as error:
             if not _IS_BLANK.fullmatch(text):

@@ -46,7 +46,7 @@ def named_layout(rows: list[Row], fields: Fields, options: ReadOptions) -> Layou
         return None
     widest = 0
     for index, (_, cells) in enumerate(rows[:MAX_TITLE_ROWS]):
-        mapping = map_names(cells, fields, options, typed=False)
+        mapping = map_names(cells[:MAX_COLUMNS], fields, options, typed=False)
         # A column that was asked for by number says nothing about this row.
         named = {
             field
@@ -89,7 +89,7 @@ def _filled(cells: list[str]) -> int:
 
 def _is_header(rows: list[list[str]], fields: Fields, options: ReadOptions) -> bool:
     """Whether the first row holds names: known ones, or words above columns of numbers."""
-    first = rows[0]
+    first = rows[0][:MAX_COLUMNS]
     asked = {(options.column(field) or "").casefold() for field in fields.names}
     if any(cell.casefold() in asked for cell in first if cell and not cell.isdigit()):
         return True
@@ -135,7 +135,7 @@ def map_content(
     take("type", is_type_word)
     take("user", bool)
     take("item", bool)
-    take("timestamp", lambda cell: _EPOCH.fullmatch(cell) or _COMPACT_DATE.fullmatch(cell))
+    take("timestamp", _is_numeric_time)
     take("rating", _is_rating)
     if sum(map(bool, columns)) == len(mapping) + 1:
         take("type", re.compile(r"[^\W\d][\w-]*").fullmatch)
@@ -149,6 +149,11 @@ def map_content(
                     f"{field} ids; number the columns with --user-column and --item-column"
                 )
     return mapping
+
+
+def _is_numeric_time(cell: str) -> bool:
+    digits = re.sub(r"[,.'\s](?=[0-9]{3}\b)", "", cell)
+    return bool(_EPOCH.fullmatch(cell) or _EPOCH.fullmatch(digits) or _COMPACT_DATE.fullmatch(cell))
 
 
 def _is_rating(cell: str) -> bool:

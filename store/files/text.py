@@ -22,6 +22,9 @@ _STRAY = re.compile("[\udc80-\udcff]+")
 _WESTERN = {0xDC00 + byte: bytes([byte]).decode("cp1252", "replace") for byte in range(128, 256)}
 # Western words have an accent here and there. Other scripts give long runs of such bytes.
 _FOREIGN_RUN = 4
+_NOT_ASCII = re.compile("[^\0-\x7f]+")
+# Unused or rare in Windows-1252, and among the commonest first bytes in Shift JIS.
+_NOT_WESTERN = re.compile("[\udc81\udc83\udc88\udc8d\udc8f\udc90\udc9d]")
 
 
 def count_lines(block: bytes) -> int:
@@ -89,8 +92,8 @@ class Text:
         except UnicodeEncodeError:
             if not self._lenient:
                 raise
-        runs = _STRAY.findall(text)
-        foreign = [run for run in runs if len(run) >= _FOREIGN_RUN]
+        runs = list(filter(_STRAY.search, _NOT_ASCII.findall(text)))
+        foreign = list(filter(_is_foreign, runs))
         if sum(map(len, foreign)) * 4 > sum(map(len, runs)):
             line += text.count("\n", 0, text.index(foreign[0]))
             raise BadFileError(
@@ -105,8 +108,13 @@ class Text:
                 "if letters look wrong, give --encoding."
             )
         for stray in set("".join(runs)):
-            text = text.replace(stray, _WESTERN[ord(stray)])
+            text = text.replace(stray, _WESTERN.get(ord(stray), stray))
         return text.encode()
+
+
+def _is_foreign(run: str) -> bool:
+    size = len(run.encode(errors="surrogateescape"))
+    return size >= _FOREIGN_RUN or bool(_NOT_WESTERN.search(run))
 
 
 def _known(encoding: str) -> str:
@@ -115,7 +123,7 @@ def _known(encoding: str) -> str:
         name = codecs.lookup(encoding).name
     except (LookupError, ValueError):
         name = None
-    if name is None or name in ("idna", "punycode"):
+    if name is None or name in ("idna", "punycode", "unicode-escape", "raw-unicode-escape"):
         raise BadFileError(f"--encoding {encoding!r} is not known; try utf-8, utf-16 or cp1252")
     return name
 

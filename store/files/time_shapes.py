@@ -8,7 +8,7 @@ import re
 from functools import lru_cache
 from typing import NamedTuple
 
-INVALID, NUMBER, DATE, EITHER_ORDER = range(4)
+INVALID, NUMBER, GROUPED_NUMBER, DATE, EITHER_ORDER = range(5)
 PARTS = ("year", "month", "day", "hour", "minute", "second", "fraction", "zone_h", "zone_m")
 MAX_TIME_BYTES = 64
 
@@ -45,6 +45,7 @@ _SPELLINGS = [
     )
 ]
 _NUMBER = re.compile(r"-?0+([.,]0+)?(e[-+]?0+)?")
+_GROUPED_NUMBER = re.compile(r"0{1,3}([,.'\s]000){2,}")
 
 
 class Shape(NamedTuple):
@@ -61,6 +62,8 @@ class Shape(NamedTuple):
 def parse_shape(shape: str) -> Shape:
     if _NUMBER.fullmatch(shape.lower()):
         return Shape(NUMBER)
+    if _GROUPED_NUMBER.fullmatch(shape):
+        return Shape(GROUPED_NUMBER)
     simple = re.sub(r"\s", " ", shape.lower())
     found = next(filter(None, (spelling.fullmatch(simple) for spelling in _SPELLINGS)), None)
     if not found:

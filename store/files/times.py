@@ -11,6 +11,7 @@ from store.files.table import Chunk, Integers, Mask, present, truth
 from store.files.time_shapes import (
     DATE,
     EITHER_ORDER,
+    GROUPED_NUMBER,
     MAX_TIME_BYTES,
     NUMBER,
     PARTS,
@@ -84,7 +85,7 @@ class Times:
             month, day, hour, minute, second = (digits // 100**n % 100 for n in range(4, -1, -1))
             seconds, real = _seconds(digits // 100**5, month, day, hour, minute, second)
             chunk.refuse(rows & ~real, FIELD, "is not a real date such as 20260105")
-            return seconds * 1e6
+            return seconds.astype(np.float64) * 1e6
         return micros
 
     def _meaning(self, numbers: NDArray[np.float64]) -> str:
@@ -114,8 +115,11 @@ class Times:
         chunk.refuse(present(cells) & (kind < NUMBER), FIELD, _NOT_A_TIME, cells)
 
         micros = np.zeros(len(cells))
-        if (numeric := kind == NUMBER).any():
+        grouped = kind == GROUPED_NUMBER
+        if (numeric := grouped | (kind == NUMBER)).any():
             numbers = pc.if_else(numeric, texts, "0")
+            if grouped.any():
+                numbers = pc.if_else(grouped, pc.replace_substring_regex(texts, r"\D", ""), numbers)
             numbers = pc.replace_substring(numbers, ",", ".") if b"," in data else numbers
             micros = self._from_numbers(numbers.cast(pa.float64()).to_numpy(), numeric, chunk)
         if not (dated := kind >= DATE).any():
