@@ -14,17 +14,21 @@ So all three come from sums over active partners. Explicit pairs are walked one 
 partners above j lie in a prefix and those below it in a suffix (Primal-CR++, equation 15).
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 
 from models.arrays import F64, I32, I64
-from models.jit import inline, kernel
+from models.jit import Function, inline, kernel
 
 # Beyond either limit, a Fenwick tree replaces the table of prefix sums.
-_TABLE_LEVELS = 24
+_TABLE_WIDTH = 32
 _TABLE_CELLS = 1 << 16
 _SORTED_RUN = 8
+# _STEP[_TABLE_WIDTH + l − own] is 1 if own < l. Looking it up spares a branch.
+_STEP = (np.arange(2 * _TABLE_WIDTH) > _TABLE_WIDTH).astype(np.float64)
+# Unsigned indices spare Numba's test for negative ones.
+_1, _2, _3 = np.arange(1, 4, dtype=np.uint64)
 
 # Columns of `Pairs.sweep`. Row p describes a group's p-th lowest score: whose it is, its level,
 # how many scores lie under it + 1, and how many at or under it − 1.
@@ -59,6 +63,12 @@ class Scratch(NamedTuple):
     spare: I32
 
 
+def _borrowing(compiled: Function) -> Function:
+    """Drop reference counts from a kernel that makes no array. They dominate on short lists."""
+    cast(Any, compiled).targetoptions["_nrt"] = False
+    return compiled
+
+
 @kernel
 def make_pairs(groups: I64, starts: I64, levels: I32, pair_indptr: I64, explicit: I32) -> Pairs:
     """Pairs that are ready for `evaluate`."""
@@ -73,7 +83,7 @@ def make_pairs(groups: I64, starts: I64, levels: I32, pair_indptr: I64, explicit
 @kernel
 def make_scratch(longest: int) -> Scratch:
     """Working memory for lists of up to `longest` entries."""
-    sums = np.empty(max(longest + 1, min(_TABLE_CELLS, (longest + 1) * (_TABLE_LEVELS + 1))))
+    sums = np.empty(max(longest + 1, min(_TABLE_CELLS, (longest + 1) * _TABLE_WIDTH)))
     order, spare = np.empty(longest, np.int32), np.empty(longest, np.int32)
     return Scratch(sums, np.empty(longest), np.empty(longest), np.empty(longest), order, spare)
 
@@ -106,21 +116,34 @@ def sort_by(keys: F64, order: I32, spare: I32, count: int) -> None:
 
 
 @inline
+def _table_width(depth: int) -> int:
+    return depth // 4 * 4 + 4
+
+
+@_borrowing
+@inline
 def _sums_by_table(sweep: I32, depth: int, values: F64, table: F64, up: F64, down: F64) -> None:
-    """table[p, l] sums the first p values of a level under l, so a sum is two look-ups."""
-    count, width = len(sweep), depth + 1
-    for level in range(width):
-        table[level] = 0.0
+    """table[p, l] sums the first p values of a level under l, so a sum is two look-ups.
+
+    Four levels are filled at a time, with their running sums in registers.
+    """
+    count, width = len(sweep), _table_width(depth)
+    for level in range(0, width, 4):
+        s0 = s1 = s2 = s3 = 0.0
+        table[level] = table[level + 1] = table[level + 2] = table[level + 3] = 0.0
+        for p in range(count):
+            value, step = values[p], np.uint64(_TABLE_WIDTH + level - sweep[p, LEVEL])
+            s0, s1 = s0 + value * _STEP[step], s1 + value * _STEP[step + _1]
+            s2, s3 = s2 + value * _STEP[step + _2], s3 + value * _STEP[step + _3]
+            at = np.uint64((p + 1) * width + level)
+            table[at], table[at + _1], table[at + _2], table[at + _3] = s0, s1, s2, s3
     for p in range(count):
-        own, value, row = sweep[p, LEVEL], values[p], p * width
-        for level in range(width):
-            table[row + width + level] = table[row + level] + (value if level > own else 0.0)
-    for p in range(count):
-        own, row = sweep[p, LEVEL], sweep[p, REACH] * width
-        up[p] = table[row + depth] - table[row + own + 1]
-        down[p] = table[count * width + own] - table[sweep[p, FLOOR] * width + own]
+        own, reach, floor = sweep[p, LEVEL], sweep[p, REACH] * width, sweep[p, FLOOR] * width
+        up[p] = table[np.uint64(reach + depth)] - table[np.uint64(reach + own + 1)]
+        down[p] = table[np.uint64(count * width + own)] - table[np.uint64(floor + own)]
 
 
+@_borrowing
 @inline
 def _sums_by_tree(sweep: I32, depth: int, values: F64, tree: F64, up: F64, down: F64) -> None:
     """Algorithm 5's two sweeps, on a Fenwick tree over the levels."""
@@ -148,15 +171,17 @@ def _sums_by_tree(sweep: I32, depth: int, values: F64, tree: F64, up: F64, down:
                 down[p] = total
 
 
+@_borrowing
 @kernel
 def _partner_sums(sweep: I32, depth: int, values: F64, sums: F64, up: F64, down: F64) -> None:
     """Sum `values` over each entry's active partners above and below. All go by score order."""
-    if depth <= _TABLE_LEVELS and (len(sweep) + 1) * (depth + 1) <= len(sums):
+    if depth < _TABLE_WIDTH and (len(sweep) + 1) * _table_width(depth) <= len(sums):
         _sums_by_table(sweep, depth, values, sums, up, down)
     else:
         _sums_by_tree(sweep, depth, values, sums, up, down)
 
 
+@_borrowing
 @kernel
 def evaluate(pairs: Pairs, index: int, scores: F64, gradient: F64, scratch: Scratch) -> float:
     """One list's loss. Writes its gradient, and notes the active pairs for `hessian_product`."""
@@ -208,6 +233,7 @@ def evaluate(pairs: Pairs, index: int, scores: F64, gradient: F64, scratch: Scra
     return loss
 
 
+@_borrowing
 @kernel
 def hessian_product(pairs: Pairs, index: int, vector: F64, product: F64, scratch: Scratch) -> None:
     """Write Hv for one list, at the scores that it was last evaluated with."""

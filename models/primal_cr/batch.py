@@ -1,5 +1,6 @@
 """Algorithm 1: Newton steps on the users and on the items, in turn."""
 
+import math
 from collections.abc import Callable
 from typing import Protocol
 
@@ -10,6 +11,7 @@ from models.newton import dot, line_search_step
 from models.primal_cr.problem import Comparisons
 from models.primal_cr.shard import Shard
 
+_INITIAL_SCALE = 0.1
 _MAX_PRODUCTS = 10
 _FOLD_IN_STEPS = 50
 
@@ -65,7 +67,7 @@ def alternate(
     """Fit B; A stays with `users`. `on_iteration` gets a count from 1 and the objective."""
     counts = users.entry_counts()
     item_factors = np.random.default_rng(seed).standard_normal((len(counts), rank), np.float32)
-    item_factors *= np.float32(0.1)
+    item_factors *= np.float32(_INITIAL_SCALE)
     item_factors[counts == 0] = 0
     items = ItemObjective(users, rank, reg)
     users.step_users(item_factors, reg, 1)
@@ -99,6 +101,22 @@ def fit(
         on_iteration=on_iteration,
     )
     return shard.user_factors, item_factors
+
+
+def default_reg(comparisons: Comparisons) -> float:
+    """A λ that suits the amount of data.
+
+    Let G be the loss's gradient for the users × items scores, at zero. A direction enters the
+    model when its singular value in G exceeds λ, and noise alone gives singular values about as
+    large as G's rows and columns are long. So λ is the mean of those two typical lengths, which
+    also keeps it from exceeding the largest singular value and leaving an empty model.
+    """
+    shard = Shard(comparisons, 1)
+    squares, n_users = shard.slope_squares()
+    if not squares:
+        return 1.0
+    n_items = np.count_nonzero(shard.entry_counts())
+    return (math.sqrt(squares / n_users) + math.sqrt(squares / n_items)) / 2
 
 
 def fold_in(

@@ -12,7 +12,8 @@ from models.primal_cr.problem import Comparisons, from_pairs, from_ratings
 class PrimalCR(Estimator):
     """Learns each user's order of the items, from ratings or from "this over that" pairs.
 
-    The score of item i for user u is `user_factors[u] @ item_factors[i]`. `reg` is the paper's λ.
+    The score of item i for user u is `user_factors[u] @ item_factors[i]`. `reg` is the paper's λ;
+    by default it is set from the number and the spread of the pairs.
     """
 
     _learnt = ("user_factors", "item_factors")
@@ -20,10 +21,10 @@ class PrimalCR(Estimator):
     item_factors: F32
 
     def __init__(
-        self, rank: int = 32, reg: float = 5000.0, iterations: int = 10, seed: int = 0
+        self, rank: int = 32, reg: float | None = None, iterations: int = 10, seed: int = 0
     ) -> None:
         self.rank = whole("rank", rank, 1)
-        self.reg = real("reg", reg, positive=True)
+        self.reg = None if reg is None else real("reg", reg, positive=True)
         self.iterations = whole("iterations", iterations, 1)
         self.seed = whole("seed", seed, 0)
 
@@ -45,7 +46,8 @@ class PrimalCR(Estimator):
         return self._fit(from_pairs(users, winners, losers, (n_users, n_items)))
 
     def _fit(self, comparisons: Comparisons) -> Self:
+        reg = self.reg or batch.default_reg(comparisons)
         self.user_factors, self.item_factors = batch.fit(
-            comparisons, rank=self.rank, reg=self.reg, iterations=self.iterations, seed=self.seed
+            comparisons, rank=self.rank, reg=reg, iterations=self.iterations, seed=self.seed
         )
         return self

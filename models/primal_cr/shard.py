@@ -97,6 +97,12 @@ class Shard:
         """How many entries each item has among the pairs."""
         return np.bincount(self._items, minlength=self._n_items)
 
+    def slope_squares(self) -> tuple[float, int]:
+        """Σ (∂loss/∂score)² while all scores are 0, and the number of users with a pair."""
+        self.loss(np.zeros((self._n_items, self.user_factors.shape[1]), np.float32))
+        squares = np.square(self._coefficients).sum(dtype=np.float64)
+        return float(squares), int(np.count_nonzero(np.diff(self._indptr)))
+
     def step_users(self, item_factors: F32, reg: float, steps: int) -> float:
         """Move the users by Newton steps. Returns their loss and penalty."""
         values = np.empty(len(self.user_factors))

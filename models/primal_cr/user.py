@@ -17,6 +17,7 @@ from models.primal_cr.problem import Comparisons, arrange
 from models.primal_cr.rows import combine, project
 
 _MAX_PRODUCTS = 20
+_LEAST_SIZE = 0.5**newton.MAX_HALVINGS
 # A step that promises less than this share of h is lost in float32's rounding.
 _CONVERGED = 1e-7
 
@@ -74,7 +75,7 @@ def step_users(
                     break
 
             slope, size, moved = newton.dot(gradient, state[newton.STEP]), 1.0, False
-            while not moved and -size * slope > _CONVERGED * value:
+            while not moved and size > _LEAST_SIZE and -size * slope > _CONVERGED * value:
                 trial = 0.0
                 for f in range(rank):
                     vector[f] = row[f] + size * state[newton.STEP, f]
