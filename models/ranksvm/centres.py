@@ -11,7 +11,7 @@ import numpy as np
 
 from models.arrays import F32, F64
 from models.estimator import real, whole
-from models.ranksvm.gram import LinearGram, rbf
+from models.ranksvm.gram import LinearGram, one_blas_thread, rbf
 from models.ranksvm.inputs import training_rows
 from models.ranksvm.solver import solve
 
@@ -48,9 +48,10 @@ def fit_centres(
     chosen = rows[_spread_out(rows, count, rng)].astype(np.float32)
     origin = rows.mean(axis=0)
     points = chosen - origin
-    values, vectors = np.linalg.eigh(rbf(points, points, gamma))
-    kept = values > _LEAST_EIGENVALUE * values[-1]
-    whitening = vectors[:, kept] / np.sqrt(values[kept])
-    mapped = rbf(rows - origin, points, gamma) @ whitening
-    beta, _ = solve(LinearGram(mapped), pairs, cost, _TOLERANCE)
-    return chosen, (whitening @ (beta @ mapped)).astype(np.float32)
+    with one_blas_thread():
+        values, vectors = np.linalg.eigh(rbf(points, points, gamma))
+        kept = values > _LEAST_EIGENVALUE * values[-1]
+        whitening = vectors[:, kept] / np.sqrt(values[kept])
+        mapped = rbf(rows - origin, points, gamma) @ whitening
+        beta, _ = solve(LinearGram(mapped), pairs, cost, _TOLERANCE)
+        return chosen, (whitening @ (beta @ mapped)).astype(np.float32)

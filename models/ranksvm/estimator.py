@@ -8,7 +8,7 @@ import numpy as np
 from models.arrays import F64
 from models.errors import InvalidInputError
 from models.estimator import Estimator, real, whole
-from models.ranksvm.gram import LinearGram, RbfGram, rbf, row_blocks
+from models.ranksvm.gram import LinearGram, RbfGram, one_blas_thread, rbf_scores
 from models.ranksvm.inputs import feature_rows, training_rows
 from models.ranksvm.solver import solve
 
@@ -52,12 +52,13 @@ class KernelRankSVM(Estimator):
         # A shift changes no pair's margin under either kernel, and centred rows round less.
         origin = rows.sum(axis=0) / max(len(rows), 1)
         rows -= origin
-        if self.kernel == "linear":
-            beta, converged = solve(LinearGram(rows), pairs, self.C, self.tolerance)
-            rows, beta = (beta @ rows)[None], np.ones(1)
-        else:
-            gram = RbfGram(rows, self._gamma(rows), self.memory_bytes)
-            beta, converged = solve(gram, pairs, self.C, self.tolerance)
+        with one_blas_thread():
+            if self.kernel == "linear":
+                beta, converged = solve(LinearGram(rows), pairs, self.C, self.tolerance)
+                rows, beta = (beta @ rows)[None], np.ones(1)
+            else:
+                gram = RbfGram(rows, self._gamma(rows), self.memory_bytes)
+                beta, converged = solve(gram, pairs, self.C, self.tolerance)
         self._support, self._coefficients, self._origin = rows, beta, origin
         if not converged:
             advice = "scale the features, lower C or raise tolerance"
@@ -74,8 +75,6 @@ class KernelRankSVM(Estimator):
             )
         if self.kernel == "linear":
             return rows @ (self._coefficients @ self._support)
-        scores = np.empty(len(rows))
-        for span in row_blocks(len(rows), len(self._support)):
-            block = rbf(rows[span] - self._origin, self._support, self._gamma(rows))
-            scores[span] = block @ self._coefficients
-        return scores
+        with one_blas_thread():
+            rows = rows - self._origin
+            return rbf_scores(rows, self._support, self._coefficients, self._gamma(rows))

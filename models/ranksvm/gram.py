@@ -1,56 +1,112 @@
 """Products with the kernel matrix Q, within a memory budget (section 3.3)."""
 
+import math
+from contextlib import AbstractContextManager
+from typing import cast
+
 import numpy as np
+from threadpoolctl import threadpool_limits
 
 from models.arrays import F64
+from models.jit import kernel
+from models.threads import run_spans
 
-_BLOCK_BYTES = 8 << 20
-
-
-def rbf(left: F64, right: F64, gamma: float) -> F64:
-    """exp(−γ|x − y|²) for each row x of `left` and y of `right`. Centre the rows first."""
-    block: F64 = (2 * gamma * left) @ right.T
-    block -= gamma * np.square(left).sum(axis=1)[:, None]
-    block -= gamma * np.square(right).sum(axis=1)
-    return np.exp(np.minimum(block, 0, out=block), out=block)
+_LEAST_SIDE, _SIDE = 32, 256  # of a tile, which should fit a core's own cache
+# Tiles are dealt into this many shares whatever the number of threads, to fix the order of sums.
+_SHARES = 8
 
 
-def row_blocks(rows: int, columns: int, budget_bytes: int = _BLOCK_BYTES) -> list[slice]:
-    """Spans of a float64 matrix's rows that each fit the budget, but hold one row at least."""
-    height = max(1, min(budget_bytes, _BLOCK_BYTES) // (8 * max(columns, 1)))
-    return [slice(start, min(start + height, rows)) for start in range(0, rows, height)]
+def one_blas_thread() -> AbstractContextManager[object]:
+    """BLAS's threads spin between small products, and their number changes its rounding."""
+    return cast(AbstractContextManager[object], threadpool_limits(1, "blas"))
+
+
+def _extend(rows: F64, gamma: float) -> tuple[F64, F64]:
+    """L and R such that L_x·R_y = −γ|x − y|². Centred rows lose the fewest digits."""
+    squares, ones = -gamma * np.square(rows).sum(axis=1), np.ones(len(rows))
+    return np.column_stack([2 * gamma * rows, squares, ones]), np.column_stack(
+        [rows, ones, squares]
+    )
+
+
+def _tile(left: F64, right: F64) -> F64:
+    tile: F64 = left @ right.T
+    np.minimum(tile, 0, out=tile)
+    np.exp(tile, out=tile)
+    return tile
+
+
+def _cut(count: int, side: int) -> list[slice]:
+    return [slice(start, start + side) for start in range(0, count, side)]
+
+
+def rbf(rows: F64, others: F64, gamma: float) -> F64:
+    """exp(−γ|x − y|²) for each x of `rows` and y of `others`."""
+    return _tile(_extend(rows, gamma)[0], _extend(others, gamma)[1])
+
+
+def rbf_scores(rows: F64, support: F64, coefficients: F64, gamma: float) -> F64:
+    """rbf(rows, support) @ coefficients, a tile at a time."""
+    right, scores = _extend(support, gamma)[1], np.zeros(len(rows))
+
+    def score(start: int, stop: int) -> None:
+        left = _extend(rows[start:stop], gamma)[0]
+        for across in _cut(len(support), _SIDE):
+            scores[start:stop] += _tile(left, right[across]) @ coefficients[across]
+
+    run_spans(score, [(down.start, down.stop) for down in _cut(len(rows), _SIDE)])
+    return scores
 
 
 class RbfGram:
-    """Q's lower triangle, in blocks of rows. Those that fit are kept; the rest are recomputed."""
+    """Q's lower triangle in square tiles. Those that fit are kept; the rest are recomputed."""
 
-    def __init__(self, features: F64, gamma: float, budget_bytes: int) -> None:
-        self._features, self._gamma = features, gamma
-        self._spans = row_blocks(len(features), len(features), budget_bytes)
-        sizes = np.array([8 * (span.stop - span.start) * span.stop for span in self._spans])
-        if sizes.sum() > budget_bytes:
-            budget_bytes -= sizes.max()
-        kept = np.count_nonzero(sizes.cumsum() <= budget_bytes)
-        self._kept = [self._block(span) for span in self._spans[:kept]]
+    def __init__(self, rows: F64, gamma: float, budget_bytes: int) -> None:
+        self._left, self._right = _extend(rows, gamma)
+        side = min(_SIDE, max(_LEAST_SIDE, math.isqrt(budget_bytes // (8 * _SHARES))))
+        self._cuts = _cut(len(rows), side)
+        # Each share may be working on one tile that is not kept.
+        self._room = budget_bytes // (8 * side * side) - _SHARES
+        self._kept: dict[int, F64] = {}
 
-    def _block(self, span: slice) -> F64:
-        return rbf(self._features[span], self._features[: span.stop], self._gamma)
+    def _share(self, vector: F64, share: int) -> F64:
+        product = np.zeros(len(vector))
+        for i, down in enumerate(self._cuts):
+            before = i * (i + 1) // 2
+            for j in range((share - before) % _SHARES, i + 1, _SHARES):
+                across = self._cuts[j]
+                if (tile := self._kept.get(before + j)) is None:
+                    tile = _tile(self._left[down], self._right[across])
+                    if before + j < self._room:
+                        self._kept[before + j] = tile
+                _add_products(tile, vector, product, down.start, across.start)
+        return product
 
     def __call__(self, vector: F64) -> F64:
-        product = np.zeros(len(vector))
-        for number, span in enumerate(self._spans):
-            block = self._kept[number] if number < len(self._kept) else self._block(span)
-            product[span] += block @ vector[: span.stop]
-            product[: span.start] += vector[span] @ block[:, : span.start]
-            del block
-        return product
+        shares = [(share, share + 1) for share in range(_SHARES)]
+        threads = 1 if len(vector) <= 4 * _SIDE else None
+        return sum(
+            run_spans(lambda share, _: self._share(vector, share), shares, threads), 0 * vector
+        )
+
+
+@kernel
+def _add_products(tile: F64, vector: F64, product: F64, row: int, column: int) -> None:
+    """Add the parts of Qv that come from a tile and from its mirror image, in one reading."""
+    across, mirrored = vector[column:], product[column:]
+    for i in range(tile.shape[0]):
+        total, weight = 0.0, vector[row + i] if row != column else 0.0
+        for j in range(tile.shape[1]):
+            total += tile[i, j] * across[j]
+            mirrored[j] += tile[i, j] * weight
+        product[row + i] += total
 
 
 class LinearGram:
     """Q = XXᵀ, which is never formed."""
 
-    def __init__(self, features: F64) -> None:
-        self._features = features
+    def __init__(self, rows: F64) -> None:
+        self._rows = rows
 
     def __call__(self, vector: F64) -> F64:
-        return self._features @ (vector @ self._features)
+        return self._rows @ (vector @ self._rows)
