@@ -26,8 +26,8 @@ from pyarrow import csv, json
 from benchmarks.common import hardware, synthetic_log, time_interleaved
 from store.files import read_events
 
-ROWS = 500_000
-SHEET_ROWS = 100_000
+ROWS = 300_000
+SHEET_ROWS = 60_000
 LARGE = 10  # times as many rows, to show that memory does not grow with the file
 
 PLAIN: dict[str, Callable[[Path], Any]] = {
@@ -126,7 +126,7 @@ def measure(path: Path, rows: int, plain: bool) -> tuple[float, float]:
 def in_new_process(function: Callable[..., Any], *arguments: Any) -> Any:
     context = multiprocessing.get_context("forkserver")
     # pyarrow imports pandas on first use if it is installed; keep that out of the timings.
-    context.set_forkserver_preload(["benchmarks.reader", "pandas"])
+    context.set_forkserver_preload(["benchmarks.common", "store.files", "openpyxl", "pandas"])
     with ProcessPoolExecutor(1, context) as pool:
         return pool.submit(function, *arguments).result()
 

@@ -106,7 +106,7 @@ class JsonRecords(Table):
         start = self._opening.end() if self._opening else 0
         for block in self._text.blocks():
             block = rest + block
-            texts, starts = [], []
+            texts, starts, start = _flat_objects(block, start)
             while found := _NEXT_OBJECT.match(block, start):
                 texts.append(found[1])
                 starts.append(found.start(1))
@@ -129,6 +129,25 @@ class JsonRecords(Table):
             return not _decode(b'{"": [' + rest)[""]
         except _NOT_JSON:
             return False
+
+
+def _flat_objects(block: bytes, start: int) -> tuple[list[bytes], list[int], int]:
+    """A quick way through a block in which no object nests and no text holds a brace or a quote.
+
+    Gives the objects, their offsets and where they end; for any other block, nothing.
+    """
+    end = block.rfind(b"}") + 1
+    data = np.frombuffer(block, np.uint8)[:end]
+    opens, closes, quotes = (np.flatnonzero(data[start:] == mark) + start for mark in b'{}"')
+    if not 0 < len(opens) == len(closes) or b'\\"' in block:
+        return [], [], start
+    if (opens > closes).any() or (opens[1:] < closes[:-1]).any():
+        return [], [], start
+    starts, ends = opens.tolist(), (closes + 1).tolist()
+    gaps = b"".join([block[a:b] for a, b in zip([start, *ends], starts, strict=False)])
+    if gaps.strip(b", \t\r\n") or (quotes.searchsorted(closes) % 2).any():
+        return [], [], start
+    return [block[a:b] for a, b in zip(starts, ends, strict=True)], starts, end
 
 
 def _gap(text: bytes) -> int:

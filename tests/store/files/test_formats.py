@@ -79,6 +79,12 @@ def test_json_integers_mean_their_text(events):
     assert [row[:2] for row in rows] == [(str(user), "1") for user in users]
 
 
+@pytest.mark.parametrize("item", ["a", "{b}", "},{", "}", "c\\", {"user": "x"}])
+def test_braces_in_text_do_not_split_an_array(events, item):
+    records = [{"user": "u", "item": "i", "note": item}, {"user": str(item), "item": "j"}]
+    assert [row[:2] for row in events(json.dumps(records))[0]] == [("u", "i"), (str(item), "j")]
+
+
 def test_a_key_that_is_needed_may_come_late(events, small_blocks):
     rows, report = events('{"sku": "a"}\n' * 30 + '{"sku": "b", "userId": 1, "id": 5}\n')
     assert (rows, report.no_user) == ([("1", "b", "view", None, None, None, None)], 30)
