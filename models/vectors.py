@@ -108,14 +108,14 @@ def store(_: Any, floats: Any, offset: Any, count: Any, vector: Any) -> Any:
 
 
 @_intrinsic
-def prefetch(_: Any, pointer: Any) -> Any:
-    """Ask for a cache line, without waiting for it."""
+def prefetch(_: Any, floats: Any, offset: Any) -> Any:
+    """Ask for the cache line of `floats[offset]`, without waiting for it."""
 
     def build(context: Any, builder: Any, signature: Any, args: Any) -> None:
-        line = builder.bitcast(args[0], cgutils.voidptr_t)
+        line = builder.bitcast(builder.gep(args[0], [args[1]]), cgutils.voidptr_t)
         _call(builder, "llvm.prefetch.p0", ir.VoidType(), line, _INT(0), _INT(3), _INT(1))
 
-    return types.void(pointer), build
+    return types.void(floats, types.intp), build
 
 
 @_intrinsic
@@ -180,6 +180,23 @@ def outer(_: Any, left: Any, right: Any) -> Any:
         return builder.fmul(down, _pick(builder, args[1], [*_EACH] * LANES), flags=_FLAGS)
 
     return _TILE(_LINE, _LINE), build
+
+
+@_intrinsic
+def times(_: Any, floats: Any, offset: Any, vector: Any) -> Any:
+    """The tile stored from `floats[offset]` on, times a vector."""
+
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        source = builder.bitcast(builder.gep(args[0], [args[1]]), _TILE.llvm.as_pointer())
+        sums = builder.fmul(
+            builder.load(source, align=4), _pick(builder, args[2], [*_EACH] * LANES)
+        )
+        while (size := sums.type.count) > LANES:
+            even, odd = range(0, size, 2), range(1, size, 2)
+            sums = builder.fadd(_pick(builder, sums, even), _pick(builder, sums, odd))
+        return sums
+
+    return _LINE(types.CPointer(types.float32), types.intp, _LINE), build
 
 
 @_intrinsic

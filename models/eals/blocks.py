@@ -14,17 +14,22 @@ import numpy as np
 from threadpoolctl import ThreadpoolController
 
 from models.arrays import F32, F64, I32, I64
-from models.eals.rows import block_step, dot, gather_block
+from models.eals.rows import (
+    block_step,
+    follow_step,
+    gather_block,
+    look_ahead,
+    new_scratch,
+    pack_entry,
+)
 from models.jit import kernel
 from models.threads import run_spans, split_rows
-from models.vectors import LANES, address, flush, load, prefetch, splat, store, total
+from models.vectors import LANES, address, flush, load, splat, store, total
 
 # Spans depend on the data alone, so that sums come out the same for any number of threads.
 _SPAN_ENTRIES = 12_000
 _MAX_SPANS = 512
 _ROW_COST = 8  # in entries
-_PREFETCH_AHEAD = 12  # in entries
-_CACHE_LINE = 16  # in float32 numbers
 # Eigenvalues below this share of the largest are lost in float32 rounding.
 _SPECTRUM_FLOOR = 1e-6
 
@@ -108,8 +113,10 @@ def improve(
         scaled: F32 = part * np.sqrt(block.c[start:stop, None])
         return scaled.T @ scaled
 
-    grams = run_spans(task, block.spans(), threads)
-    return sum(grams, np.zeros(basis.shape))
+    cache = np.zeros(basis.shape)
+    for share in run_spans(task, block.spans(), threads):
+        cache += share
+    return cache
 
 
 def solve(
@@ -139,10 +146,10 @@ def _sweep(
     """Equations 12 and 13 as `models.eals.rows` states them, for S = c × diag(spectrum)."""
     indptr, columns, weights, row_c, reg = block
     other, column_c, spectrum = fixed
-    rank, last, longest = len(spectrum), len(columns) - 1, 0
+    rank, entries, longest = len(spectrum), len(columns), 0
     for r in range(start, stop):
         longest = max(longest, indptr[r + 1] - indptr[r])
-    scratch, ys = np.empty(2 * longest, np.float32), address(other, 0)
+    scratch = new_scratch(rank, longest)
     for r in range(start, stop):
         first, count = indptr[r], indptr[r + 1] - indptr[r]
         x, own, w = address(rows, r * rank), address(columns, first), address(weights, first)
@@ -150,21 +157,19 @@ def _sweep(
             for f in range(rank):
                 x[f] = 0
             continue
+        for j in range(count):
+            look_ahead(address(other, 0), rank, own, j, entries - first)
+            y, c = address(other, own[j] * rank), row_c[r] * column_c[own[j]]
+            pack_entry(address(scratch, 0), count, j, x, y, rank, w[j], c)
         for _ in range(sweeps):
-            for j in range(count):
-                ahead = columns[min(first + j + _PREFETCH_AHEAD, last)] * rank
-                for line in range(0, rank, _CACHE_LINE):
-                    prefetch(address(other, ahead + line))
-                excess = w[j] - row_c[r] * column_c[own[j]]
-                score = dot(x, address(other, own[j] * rank), rank)
-                scratch[2 * j], scratch[2 * j + 1] = excess, w[j] - excess * score
-            step = moved = size = splat(0)
+            moved = size = splat(0)
             for at in range(0, rank, LANES):
-                slope, tile = gather_block(ys, rank, own, count, address(scratch, 0), at, step)
+                slope, tile = gather_block(address(scratch, 0), count, at)
                 old = load(x, at, rank - at)
                 prior = load(address(spectrum, 0), at, rank - at) * row_c[r] + reg[r]
                 step = block_step(slope - old * prior, tile, prior, prior, relaxation)
                 store(x, at, rank - at, flush(old + step))
+                follow_step(address(scratch, 0), count, at, step)
                 moved += step * step * prior
                 size += old * old * prior
             if total(moved) <= tolerance * tolerance * total(size):

@@ -17,8 +17,15 @@ _MAX_INDEX = 2**31 - 2
 _MAX_WEIGHT = 1e12
 
 
+def _index(name: str, value: object) -> int:
+    number = value if type(value) is int and value >= 0 else whole(name, value, 0)
+    if number > _MAX_INDEX:
+        raise InvalidInputError(f"{name} must be at most {_MAX_INDEX}, not {number}")
+    return number
+
+
 def _weight(name: str, value: object) -> float:
-    number = real(name, value)
+    number = value if type(value) is float and value >= 0 else real(name, value)
     if number > _MAX_WEIGHT:
         raise InvalidInputError(f"{name} must be at most {_MAX_WEIGHT:g}, not {number:g}")
     return number
@@ -96,10 +103,7 @@ class EALS(Estimator):
         other c stays as `fit` set it.
         """
         self._require_fitted()
-        user, item = whole("user", user, 0), whole("item", item, 0)
-        weight = _weight("weight", weight)
-        if max(user, item) > _MAX_INDEX:
-            raise InvalidInputError(f"user and item must be at most {_MAX_INDEX}")
+        user, item, weight = _index("user", user), _index("item", item), _weight("weight", weight)
         users, items = self._users, self._items
         is_new_user, is_new_item = users.admit(user), items.admit(item)
         if is_new_user and is_new_item:  # Two rows of zeros would never move each other.

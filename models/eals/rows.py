@@ -28,9 +28,11 @@ from models.vectors import (
     load,
     maximum,
     outer,
+    prefetch,
     splat,
     store,
     substitute,
+    times,
     total,
     unit,
 )
@@ -39,45 +41,64 @@ from models.vectors import (
 # S_ff + λ, and covers the rounding left when the observed columns cancel nearly all of S_ff.
 _RELATIVE_FLOOR = 1e-5
 _ABSOLUTE_FLOOR = 1e-12
+_PREFETCH_AHEAD = 24  # in entries
+_CACHE_LINE = 16  # in float32 numbers
 
 
 @inline
-def dot(left: Pointer, right: Pointer, rank: int) -> np.float32:
-    """The inner product of two rows (equation 1)."""
-    even = odd = splat(0)
+def _padded(count: int) -> int:
+    return (count + LANES - 1) & -LANES
+
+
+@inline
+def new_scratch(rank: int, count: int) -> F32:
+    """Scratch for rows of up to `count` entries. What its padding holds reaches no result."""
+    return np.empty((2 + _padded(rank)) * _padded(count), np.float32)
+
+
+@inline
+def look_ahead(other: Pointer, rank: int, columns: Pointer, entry: int, entries: int) -> None:
+    """Start fetching the factors that an entry a little further on will need."""
+    start = columns[min(entry + _PREFETCH_AHEAD, entries - 1)] * rank
+    for line in range(0, rank, _CACHE_LINE):
+        prefetch(other, start + line)
+    prefetch(other, start + rank - 1)  # A row need not start where a cache line does.
+
+
+@inline
+def pack_entry(
+    scratch: Pointer, count: int, j: int, x: Pointer, y: Pointer, rank: int, w: float, c: float
+) -> None:
+    """Put the j-th of a row's `count` entries into its scratch."""
+    room, products = _padded(count), splat(0)
     at = 0
-    while at + 2 * LANES <= rank:
-        even += load(left, at, LANES) * load(right, at, LANES)
-        odd += load(left, at + LANES, LANES) * load(right, at + LANES, LANES)
-        at += 2 * LANES
     while at < rank:
-        even += load(left, at, rank - at) * load(right, at, rank - at)
+        part = load(y, at, rank - at)
+        store(scratch, (2 + at) * room + j * LANES, LANES, part)
+        products += part * load(x, at, rank - at)
         at += LANES
-    product: np.float32 = total(even + odd)
-    return product
+    scratch[j], scratch[room + j] = w - c, w - (w - c) * total(products)
 
 
 @inline
-def gather_block(
-    other: Pointer, rank: int, columns: Pointer, count: int, scratch: Pointer, at: int, step: Vector
-) -> tuple[Vector, Vector]:
-    """Σ e_j y_j and Σ d_j y_j y_jᵀ over the eight coordinates from `at`.
-
-    `scratch` holds d_j and e_j in turn. On the way, the errors take in `step`, by which the eight
-    coordinates before have just moved.
-    """
-    slope = splat(0)
+def gather_block(scratch: Pointer, count: int, at: int) -> tuple[Vector, Vector]:
+    """Σ e_j y_j and Σ d_j y_j y_jᵀ over the eight coordinates from `at`."""
+    room, slope = _padded(count), splat(0)
     tile = outer(slope, slope)
     for j in range(count):
-        start = columns[j] * rank + at
-        excess, error = scratch[2 * j], scratch[2 * j + 1]
-        if at:
-            error -= excess * total(step * load(other, start - LANES, LANES))
-            scratch[2 * j + 1] = error
-        y = load(other, start, rank - at)
-        slope += y * error
-        tile += outer(y * excess, y)
+        y = load(scratch, (2 + at) * room + j * LANES, LANES)
+        slope += y * scratch[room + j]
+        tile += outer(y * scratch[j], y)
     return slope, tile
+
+
+@inline
+def follow_step(scratch: Pointer, count: int, at: int, step: Vector) -> None:
+    """e_j −= d_j step·y_j, after the eight coordinates from `at` have moved by `step`."""
+    room = _padded(count)
+    for j in range(0, count, LANES):
+        change = load(scratch, j, LANES) * times(scratch, (2 + at) * room + j * LANES, step)
+        store(scratch, room + j, LANES, load(scratch, room + j, LANES) - change)
 
 
 @inline
@@ -122,21 +143,21 @@ def solve_row(
     c, and S is that c times Sp. Columns are distinct, and the arrays are C-contiguous.
     """
     rank, count = len(row), len(columns)
-    x, ys, own = address(row, 0), address(other, 0), address(columns, 0)
-    scratch = np.empty(2 * count, np.float32)
+    x, scratch = address(row, 0), new_scratch(rank, count)
+    for j in range(count):
+        look_ahead(address(other, 0), rank, address(columns, 0), j, count)
+        y = address(other, columns[j] * rank)
+        pack_entry(address(scratch, 0), count, j, x, y, rank, weights[j], missing[j])
     for _ in range(sweeps):
-        for j in range(count):
-            excess, score = weights[j] - missing[j], dot(x, address(other, columns[j] * rank), rank)
-            scratch[2 * j], scratch[2 * j + 1] = excess, weights[j] - excess * score
-        step = splat(0)
         for at in range(0, rank, LANES):
-            slope, tile = gather_block(ys, rank, own, count, address(scratch, 0), at, step)
+            slope, tile = gather_block(address(scratch, 0), count, at)
             pull, cached = _cached_block(address(gram, 0), x, rank, at)
             old = load(x, at, rank - at)
             slope -= pull * gram_scale + old * reg
             cached = cached * gram_scale
             step = block_step(slope, tile + cached, splat(reg), diagonal(cached) + reg, 1.0)
             store(x, at, rank - at, flush(old + step))
+            follow_step(address(scratch, 0), count, at, step)
 
 
 @kernel
