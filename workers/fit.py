@@ -1,14 +1,18 @@
 """Fitting one model to a history, with given settings."""
 
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import Any, TypeVar
 
 import numpy as np
 
 from models.arrays import F32
 from models.eals import batch as eals
+from models.eals.blocks import serial_blas
 from models.live.recipe import Recipe
 from models.primal_cr import batch as primal_cr
+from models.primal_cr.problem import Comparisons
+from models.threads import run_spans
 from store.build import Builder, row_regs
 from store.model import Model
 
@@ -16,6 +20,31 @@ SEED = 0
 
 # Called with a head's name, the iteration just finished, and the objective.
 OnIteration = Callable[[str, int, float], None]
+
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+
+
+class Cluster:
+    """Where training runs: on this machine's threads, unless a subclass sends it elsewhere."""
+
+    def __init__(self, threads: int | None = None) -> None:
+        self.threads = threads
+
+    def map(self, function: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
+        """Independent calls, answered in order. The function and the items can be pickled."""
+        spans = [(n, n + 1) for n in range(len(items))]
+        with serial_blas():
+            return run_spans(lambda n, _: function(items[n]), spans, self.threads)
+
+    def fit_eals(self, weights: Any, c: F32, **settings: Any) -> tuple[F32, F32]:
+        return eals.fit(weights, c, **settings)
+
+    def fit_primal_cr(self, comparisons: Comparisons, **settings: Any) -> tuple[F32, F32]:
+        return primal_cr.fit(comparisons, **settings)
+
+
+_LOCAL = Cluster()
 
 
 def _reporter(head: str, on_iteration: OnIteration | None) -> Any:
@@ -27,6 +56,7 @@ def fit_interest(
     recipe: Recipe,
     threads: int | None = None,
     on_iteration: OnIteration | None = None,
+    cluster: Cluster = _LOCAL,
 ) -> Model:
     """A model with eALS alone."""
     weights = builder.matrices.weights
@@ -35,7 +65,7 @@ def fit_interest(
     c0 = recipe.missing_weight * np.count_nonzero(entries)
     missing, new_item_weight = eals.popularity_weights(weights, c0, recipe.alpha)
     missing[entries == 0] = 0.0
-    _, factors = eals.fit(
+    _, factors = cluster.fit_eals(
         weights,
         missing,
         rank=recipe.rank,
@@ -59,11 +89,12 @@ def fit_taste(
     recipe: Recipe,
     threads: int | None = None,
     on_iteration: OnIteration | None = None,
+    cluster: Cluster = _LOCAL,
 ) -> F32:
-    """The taste head's item factors. With no pairs to learn from, it has no columns."""
-    if not builder.matrices.has_pairs:
+    """The taste head's item factors. With no weight, or no pairs to learn, it has no columns."""
+    if not (recipe.taste_weight and recipe.taste_rank and builder.matrices.has_pairs):
         return np.zeros((builder.matrices.shape[1], 0), np.float32)
-    return primal_cr.fit(
+    return cluster.fit_primal_cr(
         builder.matrices.comparisons,
         rank=recipe.taste_rank,
         reg=recipe.taste_reg,
@@ -72,3 +103,15 @@ def fit_taste(
         threads=threads,
         on_iteration=_reporter("taste", on_iteration),
     )[1]
+
+
+def fit_model(
+    builder: Builder,
+    recipe: Recipe,
+    threads: int | None = None,
+    on_iteration: OnIteration | None = None,
+    cluster: Cluster = _LOCAL,
+) -> Model:
+    """A model with both heads."""
+    model = fit_interest(builder, recipe, threads, on_iteration, cluster)
+    return replace(model, taste=fit_taste(builder, recipe, threads, on_iteration, cluster))

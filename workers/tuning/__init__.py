@@ -1,0 +1,11 @@
+"""Training a model that suits its log, with no settings.
+
+`holdout` sets the newest events aside, and `replay` predicts and then learns each of them.
+`search` chooses the settings that need a fit, and `blend` those that do not, starting from
+`defaults`. `reranker` trains the second stage, `verdict` decides whether the result may go live,
+and `training` runs it all.
+"""
+
+from workers.tuning.training import Live, Outcome, train
+
+__all__ = ["Live", "Outcome", "train"]
