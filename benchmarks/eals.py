@@ -124,7 +124,7 @@ def main() -> None:
     options = parser.parse_args()
     print(f"{hardware()}; c = {options.c}, λ = {options.reg}; iterations in brackets")
     for name in options.logs:
-        log = real_log(name) if name in REAL_LOGS else synthetic_log(1_000_000, 50_000, 20_000)
+        log = real_log(name) if name in REAL_LOGS else synthetic_log(500_000, 25_000, 10_000)
         matrix = log.matrix()
         for rank in options.ranks:
             contest = Contest(matrix, rank, options.c, options.reg)
