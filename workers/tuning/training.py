@@ -76,4 +76,4 @@ def train(
         "seconds": time.perf_counter() - started,
     }
     reason = rejection(ours, {}) if model.is_finite() else "its factors are not finite"
-    return Outcome(model, metrics, reason, tune or bool(live and live.tuned))
+    return Outcome(model, metrics, reason, tune)
