@@ -1,1 +1,31 @@
-"""Freshrank."""
+"""Freshrank: a recommendation service that learns from every event.
+
+These four estimators and their errors are the public Python names. Everything else may change.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING
+
+from freshrank import own_packages  # noqa: F401
+from models.errors import FreshrankError
+
+if TYPE_CHECKING:
+    from models.eals.estimator import EALS
+    from models.primal_cr.estimator import PrimalCR
+    from models.ranksvm.estimator import KernelRankSVM
+
+__all__ = ["EALS", "FreshrankError", "KernelRankSVM", "PrimalCR"]
+
+# Imported on first use, so that the command does not wait for Numba.
+_HOMES = {
+    "EALS": "eals",
+    "PrimalCR": "primal_cr",
+    "KernelRankSVM": "ranksvm",
+    "OrdinalMF": "ordinal",
+}
+
+
+def __getattr__(name: str) -> object:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'freshrank' has no attribute {name!r}")
+    return getattr(import_module(f"models.{_HOMES[name]}.estimator"), name)

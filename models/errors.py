@@ -15,3 +15,9 @@ class FormatError(FreshrankError):
 
 class NewerFormatError(FormatError):
     """Data stored by a later release. It is left untouched."""
+
+    def __init__(self, what: object, version: object) -> None:
+        super().__init__(
+            f"{what} has format {version}, which is newer than this release reads; "
+            "upgrade Freshrank. Nothing was changed."
+        )

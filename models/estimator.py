@@ -65,7 +65,7 @@ class Estimator:
             found = about.get("estimator", "no estimator")
             raise FormatError(f"{path} holds {found}, not {cls.__name__}")
         if int(about["format"]) > FORMAT_VERSION:
-            raise NewerFormatError(f"{path} has format {about['format']}; upgrade Freshrank")
+            raise NewerFormatError(path, about["format"])
         estimator = cls(**json.loads(about["arguments"]))
         estimator._restore(arrays)
         return estimator

@@ -5,6 +5,8 @@ callee in another file. Here a module's cache folder is named after its source t
 the source of every module of ours that it imports, directly or not.
 """
 
+import contextlib
+import fcntl
 import functools
 import hashlib
 import os
@@ -73,9 +75,19 @@ def _compile(function: Function, **options: Any) -> Function:
         compiler = numba.njit(
             cache=True, nogil=True, fastmath=_FAST_MATH, error_model="numpy", **options
         )
-        return cast(Function, compiler(function))
+        dispatcher = compiler(function)
     finally:
         numba.config.CACHE_DIR = previous
+    if cache := getattr(dispatcher, "_cache", None):
+        cache.save_overload = functools.partial(_save, cache.save_overload)
+    return cast(Function, dispatcher)
+
+
+def _save(save: Callable[..., None], *arguments: Any) -> None:
+    """Cache one kernel. Two processes that saved at once could cross its index and its data."""
+    with contextlib.suppress(OSError), (cache_root() / "lock").open("ab") as lock:
+        fcntl.flock(lock, fcntl.LOCK_EX)
+        save(*arguments)
 
 
 def kernel(function: Function) -> Function:

@@ -98,6 +98,7 @@ def store_snapshot(database: Database, lease: Lease, capture: Capture, own_files
         catalogue = shelf.write("catalogue", to_parquet(read_catalogue(shelf, old, tail)))
     manifest = Manifest(
         position=capture.position,
+        units=capture.units,
         segments=_segments(shelf, old, tail),
         catalogue=catalogue,
         snapshots=(capture.write(shelf), *old.snapshots)[:KEPT_SNAPSHOTS],

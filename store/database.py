@@ -111,7 +111,7 @@ class Database:
     def script(
         self, source: str, keys: Sequence[str], *arguments: Any, replicated: bool = False
     ) -> Any:
-        """Run Lua, atomically. If `replicated`, also wait for the replicas that settings ask for."""
+        """Run Lua, atomically. If `replicated`, wait for the replicas that settings ask for."""
         replicas = self.settings.redis_min_replicas if replicated else 0
         with self.client() as client:
             command = (source, len(keys), *map(self.key, keys), *arguments)

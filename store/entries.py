@@ -15,6 +15,7 @@ EVENTS = "events"  # one request's events: MessagePack rows
 IMPORT = "import"  # a chunk of a file's events: Parquet
 ITEMS = "items"  # catalogue changes: Parquet
 EDIT = "edit"  # an `Edit`: MessagePack
+OPEN = "open"  # the first entry of a log that was started empty
 MODEL = "model"  # another model became the active one
 MARK = "mark"  # a request for a snapshot at this position
 
@@ -76,6 +77,7 @@ class Change(NamedTuple):
 
     kind: str
     content: Any
+    first: int  # position
     last: Entry
 
 
@@ -95,7 +97,7 @@ def _decode(entry: Entry) -> Any:
         return from_parquet(entry.data, EVENT_SCHEMA if entry.kind == IMPORT else CHANGE_SCHEMA)
     if entry.kind == EDIT:
         return _edits.decode(entry.data)
-    if entry.kind in (MODEL, MARK):
+    if entry.kind in (OPEN, MODEL, MARK):
         return None
     raise FormatError(f"its kind, {entry.kind!r}, is unknown")
 
@@ -109,12 +111,17 @@ def decode(entries: Sequence[Entry]) -> tuple[list[Change], list[Unreadable]]:
             content = _decode(entry)
         except (FormatError, msgspec.MsgspecError, pa.ArrowException, ValueError, OSError) as error:
             unreadable.append(Unreadable(entry, str(error)))
+            if entry.previous is not None:  # it still takes its place in the chain
+                changes.append(Change("", None, entry.position, entry))
             continue
         if entry.kind == EVENTS and changes and changes[-1].kind == EVENTS:
             changes[-1].content.extend(content)
-            content = changes.pop().content
-        changes.append(Change(entry.kind, content, entry))
-    for n, (kind, content, last) in enumerate(changes):
-        if kind in (EVENTS, IMPORT):
-            changes[n] = Change(EVENTS, event_table(content) if kind == EVENTS else content, last)
+            changes[-1] = changes[-1]._replace(last=entry)
+        else:
+            changes.append(Change(entry.kind, content, entry.position, entry))
+    for n, change in enumerate(changes):
+        if change.kind == EVENTS:
+            changes[n] = change._replace(content=event_table(change.content))
+        elif change.kind == IMPORT:
+            changes[n] = change._replace(kind=EVENTS)
     return changes, unreadable

@@ -1,8 +1,9 @@
 """What an event and a catalogue item are, whichever way they arrive."""
 
 import re
+from collections.abc import Mapping
 from datetime import UTC, datetime, timedelta
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import pyarrow as pa
 
@@ -22,7 +23,8 @@ MILLISECONDS_FROM = 1e11
 
 VIEW, RATING, PREFER, DISLIKE = "view", "rating", "prefer", "dislike"
 # The weight that each known type adds to interest, and its level for the taste head (0: none).
-KNOWN_TYPES: dict[str, tuple[float, int]] = {
+TypeTable = Mapping[str, tuple[float, int]]
+KNOWN_TYPES: TypeTable = {
     VIEW: (1.0, 1),
     RATING: (1.0, 0),
     PREFER: (0.0, 0),
@@ -122,3 +124,11 @@ def parse_timestamp(value: str | float) -> int:
 def format_timestamp(micros: int) -> str:
     """ISO 8601 in UTC, with a fraction only where there is one."""
     return (EPOCH + micros * MICROSECOND).isoformat().replace("+00:00", "Z")
+
+
+def records(events: Any) -> list[dict[str, Any]]:
+    """A table of events as the JSON objects that would send them again."""
+    rows = [{k: v for k, v in row.items() if v is not None} for row in events.to_pylist()]
+    for row in rows:
+        row["timestamp"] = format_timestamp(row["timestamp"])
+    return rows

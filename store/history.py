@@ -15,7 +15,7 @@ from store.database import Database
 from store.edits import apply_edits
 from store.entries import Edit, Merge, from_parquet
 from store.events import EVENT_SCHEMA
-from store.log import BrokenChainError, Cursor, Log
+from store.log import BrokenChainError, Cursor, Head, Log
 from store.snapshots import Snapshot
 
 FORMAT_VERSION = 1
@@ -34,6 +34,7 @@ class Manifest(msgspec.Struct, frozen=True):
 
     format: int = FORMAT_VERSION
     position: int = 0
+    units: int = 0
     segments: tuple[Segment, ...] = ()
     catalogue: Blob | None = None
     snapshots: tuple[Snapshot, ...] = ()  # newest first
@@ -54,9 +55,7 @@ def read_manifest(database: Database) -> Manifest:
         return Manifest()
     try:
         if (version := msgspec.json.decode(data, type=_Format).format) > FORMAT_VERSION:
-            raise NewerFormatError(
-                f"the archive has format {version}; upgrade Freshrank. Nothing was changed."
-            )
+            raise NewerFormatError("the archive", version)
         return msgspec.json.decode(data, type=Manifest)
     except msgspec.MsgspecError as error:
         raise FormatError(f"the manifest is damaged ({error}); restore a backup") from None
@@ -81,7 +80,7 @@ def read_tail(database: Database, start: int, end: int) -> Tail:
     tables, items, count = [EVENT_SCHEMA.empty_table()], [], 0
     edits: list[tuple[int, Edit]] = []
     for batch in Cursor(database, start).read_until(end):
-        for kind, content, _ in entries.decode(batch)[0]:
+        for kind, content, *_ in entries.decode(batch)[0]:
             if kind == entries.EVENTS:
                 tables.append(content)
                 count += len(content)
@@ -102,8 +101,7 @@ def read_catalogue(shelf: Shelf, manifest: Manifest, tail: Tail) -> Any:
 class History(NamedTuple):
     events: Any  # by timestamp, and by arrival within a timestamp
     catalogue: Any
-    position: int
-    units: int
+    head: Head
 
 
 def by_time(events: Any) -> Any:
@@ -141,4 +139,4 @@ def read_history(database: Database, user: str | None = None) -> History:
     events = pa.concat_tables([tail.apply_to_older(older), apply_edits(tail.events, tail.edits)])
     if user is not None:
         events = events.filter(pc.equal(events["user"], user))
-    return History(by_time(events), catalogue, head.position, head.units)
+    return History(by_time(events), catalogue, head)

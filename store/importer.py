@@ -30,6 +30,7 @@ IMPORTING = "importing"
 _APPEND_CHUNK = f"""{APPEND}
 if redis.call('LLEN', KEYS[3]) ~= tonumber(ARGV[4]) then return false end
 redis.call('RPUSH', KEYS[3], ARGV[3])
+redis.call('HINCRBY', KEYS[2], 'events', ARGV[2])
 redis.call('SET', KEYS[4], 1, 'EX', 5)
 return append('{entries.IMPORT}', ARGV[1], ARGV[2])
 """

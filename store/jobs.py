@@ -60,6 +60,10 @@ class Job(msgspec.Struct):
     error: str | None = None
     attempts: int = 0
     position: str | None = None  # where its model went live
+    # When it last started: the time, the log's count of events, and the size of history.
+    started: float = 0.0
+    accepted: int = 0
+    events: int = 0
 
     @property
     def ended(self) -> bool:

@@ -19,8 +19,9 @@ LEASE_MS = 5000
 FENCE = "if redis.call('HGET', KEYS[#KEYS], 'holder') ~= ARGV[#ARGV] then return 'lost' end\n"
 
 _NOW = "local time = redis.call('TIME') local now = time[1] * 1000 + math.floor(time[2] / 1000)\n"
+_HELD = "tonumber(redis.call('HGET', KEYS[1], 'until') or 0) > now"
 _TAKE = f"""{_NOW}
-if tonumber(redis.call('HGET', KEYS[1], 'until') or 0) > now then return false end
+if {_HELD} then return false end
 redis.call('HSET', KEYS[1], 'holder', ARGV[2], 'until', string.format('%d', now + ARGV[1]))
 return true
 """
@@ -43,6 +44,10 @@ class Lease:
         """The lease, unless someone holds it."""
         lease = cls(database, name)
         return lease if database.script(_TAKE, [lease.key], LEASE_MS, lease.token) else None
+
+    @staticmethod
+    def is_free(database: Database, name: str) -> bool:
+        return not database.script(f"{_NOW} return {_HELD}", [f"lease:{name}"])
 
     def fenced(self, source: str, keys: list[str], *arguments: object) -> bytes | None:
         """Run a script only if this is still the holder."""

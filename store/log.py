@@ -75,6 +75,7 @@ if ARGV[6] ~= '' then
     end
   end
 end
+redis.call('HINCRBY', KEYS[2], 'events', ARGV[2] - #repeats)
 local listed = #repeats > 0 and '[' .. table.concat(repeats, ',') .. ']'
 return append('{entries.EVENTS}', ARGV[1], ARGV[2] - #repeats, listed)
 """
@@ -87,7 +88,7 @@ redis.call('HSET', KEYS[2], 'mark', position)
 return position
 """
 _OPEN = f"""{APPEND}
-if redis.call('EXISTS', KEYS[2]) == 0 then append('{entries.MODEL}', '', 0) end
+if redis.call('EXISTS', KEYS[2]) == 0 then append('{entries.OPEN}', '', 0) end
 """
 
 
@@ -121,7 +122,8 @@ class Head(NamedTuple):
 
     born: int
     position: int
-    units: int
+    units: int  # events and other changes, ever
+    events: int  # ever accepted
     mark: int  # the latest request for a snapshot
     snapshot: int  # the latest snapshot that is complete
     model: int | None  # the active one
@@ -159,16 +161,15 @@ class Log:
     def head(self) -> Head:
         fields = self.database.call("HGETALL", "head")
         if int(fields.get(b"format", 0)) > FORMAT_VERSION:
-            raise NewerFormatError(
-                f"Redis holds data of format {int(fields[b'format'])}, and this release reads up "
-                f"to {FORMAT_VERSION}; upgrade Freshrank. Nothing was changed."
-            )
+            raise NewerFormatError("the log in Redis", int(fields[b"format"]))
         born, position, mark, snapshot = (
             parse_position(fields.get(name, b"0-0"))
             for name in (b"born", b"position", b"mark", b"snapshot")
         )
-        units, model = int(fields.get(b"units", 0)), int(fields.get(b"model", 0)) or None
-        return Head(born, position, units, mark, snapshot, model, b"held" in fields)
+        units, events, model = (
+            int(fields.get(name, 0)) for name in (b"units", b"events", b"model")
+        )
+        return Head(born, position, units, events, mark, snapshot, model or None, b"held" in fields)
 
     def append_events(self, events: Sequence[Event], most_units: int = 2**53) -> int:
         """Store one request's events, unless the log already holds more than `most_units`."""
@@ -256,9 +257,17 @@ class Cursor:
             self.position, self._read_to = position, found[-1].position
         return found
 
+    def require(self, position: int) -> None:
+        """Having read nothing of ours, make sure that an entry at `position` can still come."""
+        later = self._database.call(
+            "XRANGE", "log", f"({format_position(self._read_to)}", "+", "COUNT", 1
+        )
+        if self.position < position and not later:
+            raise BrokenChainError(f"the log ends before {format_position(position)}")
+
     def read_until(self, end: int, count: int = 500) -> Iterable[list[Entry]]:
         """Batches of entries up to `end`, which is in the log. The cursor may go past it."""
         while self.position < end:
             if not (found := self.read(count)):
-                raise BrokenChainError(f"the log ends before {format_position(end)}")
+                self.require(end)
             yield [entry for entry in found if entry.position <= end]

@@ -53,9 +53,7 @@ class Registry:
         records = {}
         for fields in sorted(stored, key=lambda fields: int(fields["version"])):
             if fields["format"] > FORMAT_VERSION:
-                raise NewerFormatError(
-                    f"a model has format {fields['format']}; upgrade Freshrank. Nothing was changed."
-                )
+                raise NewerFormatError("a model", fields["format"])
             records[fields["version"]] = msgspec.convert(fields, ModelRecord)
         return records
 

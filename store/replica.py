@@ -6,15 +6,19 @@ import hashlib
 import json
 import mmap
 import os
-from collections.abc import Iterator
+import time
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
 from models.errors import FreshrankError
 from store.memory import SUFFIX, Memory
-from store.state import State, tables_of
 
 _SHARED_MEMORY = Path("/dev/shm")
+
+
+class NotReadyError(FreshrankError):
+    """The updater has not yet done what an answer depends on."""
 
 
 class Replica:
@@ -40,21 +44,17 @@ class Replica:
             return None
         return descriptor
 
-    @contextlib.contextmanager
-    def registering(self, role: str) -> Iterator[tuple[int, list[int]]]:
+    def register(self, role: str, spawn: Callable[[int], int]) -> None:
         """List a new process for as long as it lives.
 
-        Gives a descriptor for it to inherit, and a list in which to put its pid.
+        `spawn` takes a descriptor for the process to inherit, and gives its pid.
         """
-        path = self._processes / f"new-{os.getpid()}"
-        descriptor = os.open(path, os.O_RDWR | os.O_CREAT, 0o600)
-        pid: list[int] = []
-        try:
-            fcntl.flock(descriptor, fcntl.LOCK_EX)
-            yield descriptor, pid
-            path.rename(self._processes / f"{role}-{pid[0]}-{os.urandom(4).hex()}")
-        finally:
-            os.close(descriptor)
+        token = os.urandom(4).hex()
+        with (path := self._processes / token).open("wb") as file:
+            fcntl.flock(file, fcntl.LOCK_EX)
+            pid = spawn(file.fileno())
+            with contextlib.suppress(OSError):
+                path.rename(self._processes / f"{role}-{pid}-{token}")
 
     def processes(self) -> list[dict[str, Any]]:
         """The role and pid of each living process."""
@@ -68,6 +68,26 @@ class Replica:
                     role, pid, _ = path.name.split("-")
                     found.append({"role": role, "pid": int(pid)})
         return found
+
+    @contextlib.contextmanager
+    def writing(self) -> Iterator[None]:
+        """The updater holds this while it writes, so that `paused` can make it stand still."""
+        with (self.run / "writing.lock").open("ab") as file:
+            fcntl.flock(file, fcntl.LOCK_EX)
+            yield
+
+    @contextlib.contextmanager
+    def paused(self, timeout_s: float) -> Iterator[None]:
+        """Keep the updater waiting between two batches."""
+        deadline = time.monotonic() + timeout_s
+        while (descriptor := self.lock("writing")) is None:
+            if time.monotonic() > deadline:
+                raise NotReadyError("the updater is busy with a large batch; retry shortly")
+            time.sleep(0.001)
+        try:
+            yield
+        finally:
+            os.close(descriptor)
 
     def memory_folders(self, in_shared_memory: bool) -> list[Path]:
         """Where tables may go, best first."""
@@ -112,41 +132,14 @@ class Replica:
         if previous.suffix == SUFFIX and previous != memory.path.resolve():
             previous.unlink(missing_ok=True)
 
-    def write_report(self, report: dict[str, Any]) -> None:
-        """Leave the updater's figures where the API finds them."""
+    def set_warnings(self, warnings: list[str]) -> None:
+        """Leave what troubles the updater where the status route finds it."""
         with contextlib.suppress(OSError):
-            (self.run / "report.new").write_text(json.dumps(report))
-            (self.run / "report.new").replace(self.run / "report.json")
+            (self.run / "warnings.new").write_text(json.dumps(warnings))
+            (self.run / "warnings.new").replace(self.run / "warnings.json")
 
-    def read_report(self) -> dict[str, Any]:
+    def warnings(self) -> list[str]:
         try:
-            return dict(json.loads((self.run / "report.json").read_text()))
+            return list(json.loads((self.run / "warnings.json").read_text()))
         except (OSError, ValueError):
-            return {}
-
-
-class NotReadyError(FreshrankError):
-    """The updater has not published any state yet."""
-
-
-class View:
-    """A reader's view of the live state, which follows it from file to file."""
-
-    def __init__(self, replica: Replica) -> None:
-        self._replica, self._generation = replica, replica.generation()
-        self._seen = -1
-        self._state: State | None = None
-
-    @property
-    def state(self) -> State:
-        if self._generation[0] != self._seen:
-            self._attach()
-        if self._state is None:
-            raise NotReadyError("the service is still starting; retry when /readyz answers 200")
-        return self._state
-
-    def _attach(self) -> None:
-        while (generation := self._generation[0]) != self._seen:
-            with contextlib.suppress(FileNotFoundError):
-                self._state = State(Memory.attach(self._replica.current, tables_of))
-            self._seen = generation
+            return []

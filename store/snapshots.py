@@ -11,7 +11,7 @@ from models.arrays import U8
 from models.errors import NewerFormatError
 from store.blobs import Blob, DamagedError, Shelf
 from store.memory import raw
-from store.state import About, State
+from store.state import UNITS, About, State
 
 FORMAT_VERSION = 1
 
@@ -30,6 +30,7 @@ class Capture(NamedTuple):
     """A private copy of a state, which can be stored at leisure."""
 
     position: int
+    units: int
     about: dict[str, Any]
     rows: dict[str, int]
     tables: list[U8]
@@ -37,7 +38,8 @@ class Capture(NamedTuple):
     @classmethod
     def of(cls, state: State) -> "Capture":
         tables = [raw(array).copy() for array in state.memory.contents().values()]
-        return cls(state.position, state.memory.about, dict(state.memory.reserved), tables)
+        units, memory = int(state.progress[UNITS]), state.memory
+        return cls(state.position, units, memory.about, dict(memory.reserved), tables)
 
     def write(self, shelf: Shelf) -> Snapshot:
         blob = shelf.write("snapshot", *self.tables)
@@ -47,9 +49,7 @@ class Capture(NamedTuple):
 def restore(shelf: Shelf, snapshot: Snapshot, folders: Sequence[Path] = ()) -> State:
     """The state that a snapshot holds."""
     if snapshot.format > FORMAT_VERSION:
-        raise NewerFormatError(
-            f"a snapshot has format {snapshot.format}; upgrade Freshrank. Nothing was changed."
-        )
+        raise NewerFormatError("a snapshot", snapshot.format)
     state = State.allocate(About(**snapshot.about), snapshot.rows, folders)
     try:
         chunks = shelf.chunks(snapshot.blob)

@@ -17,7 +17,7 @@ from store.memory import Memory, Table
 ID_TABLES = ("user_ids", "item_ids", "type_ids", "category_ids")
 
 # State.progress
-POSITION, UNITS, TITLE_BYTES, CATEGORY_SLOTS = range(4)
+POSITION, UNITS, OLDEST, TITLE_BYTES, CATEGORY_SLOTS = range(5)
 
 
 @dataclass(frozen=True)
@@ -88,7 +88,7 @@ class State:
         cls, about: About, rows: Mapping[str, int], folders: Sequence[Path] = ()
     ) -> "State":
         """Zeroed tables with at least these rows."""
-        least = {"progress": 4, "counters": t.COUNTERS, "dials": 1, "grams": 2, "scaling": 2}
+        least = {"progress": 8, "counters": t.COUNTERS, "dials": 1, "grams": 2, "scaling": 2}
         least |= {"changed": t.CHANGE_RING, "centres": len(FEATURES) + 1}
         for name in ID_TABLES:
             least |= Ids.rows(name)

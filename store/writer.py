@@ -3,7 +3,6 @@
 Each change reserves its space first, so a full disk leaves it undone and it can be tried again.
 """
 
-from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,12 +12,9 @@ from models.arrays import F32, I32
 from models.live import tables as t
 from models.live.learn import learn, refresh
 from models.live.ledger import append, grow, remove, user_events
-from store.events import DISLIKE, KNOWN_TYPES, VIEW
+from store.events import DISLIKE, KNOWN_TYPES, VIEW, TypeTable
 from store.ids import Ids, Texts
 from store.state import State, rows_for
-
-# A type's weight and level.
-TypeTable = Mapping[str, tuple[float, int]]
 
 
 class Rows(NamedTuple):

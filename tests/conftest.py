@@ -3,6 +3,9 @@ import os
 import pytest
 from hypothesis import settings
 
+from tests.harness import RedisServer, Service
+from tests.needs import program
+
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
 settings.load_profile("seeded")
 
@@ -15,3 +18,25 @@ def pytest_runtest_makereport():
         report.outcome = "failed"
         report.longrepr = f"skipped in CI: {report.longrepr}"
     return report
+
+
+@pytest.fixture
+def serve(tmp_path):
+    """Starts services, and ends them after the test. It prints their logs, for a failure."""
+    services = []
+
+    def start(*flags, name=None, ready=True, **options):
+        service = Service(tmp_path / (name or f"replica-{len(services)}"), *flags, **options)
+        services.append(service)
+        return service.start() if ready else service.launch()
+
+    yield start
+    for service in services:
+        service.close()
+        print(service.log())
+
+
+@pytest.fixture
+def redis_server(tmp_path):
+    with RedisServer(program("redis-server"), tmp_path / "redis") as server:
+        yield server

@@ -14,6 +14,9 @@ from numba.extending import intrinsic, models, overload, register_model
 
 LANES = 16
 
+# For the one line of assembly below, also when it comes out of the cache.
+binding.initialize_native_asmparser()
+
 _I32 = ir.IntType(32)
 _FLOATS = ir.VectorType(ir.FloatType(), LANES)
 _WORDS = ir.VectorType(_I32, LANES)
@@ -103,7 +106,6 @@ _define(operator.mul, "fmul")
 
 def _multiply_vnni(builder: Any, total: Any, codes: Any, query: Any) -> Any:
     # Assembly, because the signature of LLVM's own intrinsic differs between its versions.
-    binding.initialize_native_asmparser()
     shape = ir.FunctionType(_WORDS, [_WORDS] * 3)
     return builder.asm(shape, "vpdpbusd $3, $2, $0", "=v,0,v,v", [total, codes, query], False)
 

@@ -1,0 +1,71 @@
+"""Calling a running service, with failures put in words that say what to do."""
+
+import contextlib
+from collections.abc import Iterator
+from typing import Annotated, Any
+
+import httpx
+import typer
+
+from models.errors import FreshrankError
+
+DEFAULT_URL = "http://127.0.0.1:8000"
+Url = Annotated[str, typer.Option(envvar="FRESHRANK_URL", metavar="URL", help="The service.")]
+Key = Annotated[
+    str | None,
+    typer.Option(
+        "--key",
+        "--admin-key",
+        envvar=["FRESHRANK_ADMIN_KEY", "FRESHRANK_API_KEY"],
+        metavar="KEY",
+        help="Its key, if it has one. Default: FRESHRANK_ADMIN_KEY, then FRESHRANK_API_KEY.",
+        show_envvar=False,
+    ),
+]
+
+
+class Client:
+    def __init__(self, url: str, key: str | None) -> None:
+        self._url = (url if "://" in url else f"http://{url}").rstrip("/")
+        self._headers = {b"Authorization": b"Bearer " + key.strip().encode()} if key else {}
+
+    @contextlib.contextmanager
+    def stream(
+        self, method: str, path: str, timeout_s: float = 30, **options: Any
+    ) -> Iterator[httpx.Response]:
+        timeout = httpx.Timeout(timeout_s, connect=5)
+        try:
+            with httpx.stream(
+                method, self._url + path, headers=self._headers, timeout=timeout, **options
+            ) as response:
+                if not response.is_success:
+                    raise FreshrankError(self._refusal(response))
+                yield response
+        except (httpx.ConnectError, httpx.ConnectTimeout):
+            raise FreshrankError(
+                f"no service answers at {self._url}; start one with 'freshrank serve', or check --url"
+            ) from None
+        except (httpx.InvalidURL, httpx.UnsupportedProtocol, httpx.LocalProtocolError):
+            raise FreshrankError(
+                f"--url or --key is malformed; a URL is like {DEFAULT_URL}"
+            ) from None
+        except httpx.HTTPError as error:
+            raise FreshrankError(
+                f"lost the connection to {self._url} ({error}); it is safe to run this again"
+            ) from None
+
+    def _refusal(self, response: httpx.Response) -> str:
+        response.read()
+        if "problem+json" not in response.headers.get("content-type", ""):
+            return f"{self._url} answered {response.status_code}, and not as Freshrank; check --url"
+        if (detail := str(response.json()["detail"])).startswith("Authorization"):
+            return "the service refused the key; set FRESHRANK_ADMIN_KEY, or give --key"
+        return detail
+
+    def call(self, method: str, path: str, **options: Any) -> Any:
+        with self.stream(method, path, **options) as response:
+            response.read()
+            try:
+                return response.json()
+            except ValueError:
+                raise FreshrankError(f"{self._url} is not Freshrank; check --url") from None

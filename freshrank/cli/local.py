@@ -1,0 +1,90 @@
+"""The commands that need no running service: serve and evaluate."""
+
+import json
+from dataclasses import fields
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+from rich.console import Console
+
+from freshrank import logs
+from freshrank.cli.flags import given, with_flags
+from freshrank.settings import Settings, load_settings
+from freshrank.terminal import progress_bar, say
+from models.errors import InvalidInputError
+from models.live.recipe import Recipe
+from store.files import BadFileError, CheckedFile, ReadOptions, read_events, read_items
+
+Config = Annotated[
+    Path | None,
+    typer.Option(envvar="FRESHRANK_CONFIG", metavar="FILE", help="A TOML file of settings."),
+]
+File = Annotated[
+    Path, typer.Argument(metavar="FILE", help="CSV, TSV, ::, JSON, NDJSON, Parquet or xlsx.")
+]
+_MODEL_SETTINGS = [f.name for f in fields(Recipe) if f.name in Settings.model_fields]
+
+
+def check_file(path: Path, options: ReadOptions, items: bool = False) -> CheckedFile:
+    """Read a whole file, and say how it was understood."""
+    try:
+        with progress_bar(f"Checking {path.name}") as advance:
+            file = (read_items if items else read_events)(path, options, progress=advance)
+    except BadFileError as error:
+        for line in error.report.lines() if error.report.bad_rows else ():
+            say(line)
+        raise
+    for line in file.report.lines():
+        say(line)
+    return file
+
+
+@with_flags(Settings)
+def serve(config: Config = None, **flags: Any) -> None:
+    """Run the service: the API, the updater, the trainer and, unless given one, a Redis server.
+
+    Each flag is also a variable (--data-dir is FRESHRANK_DATA_DIR) and a key of the --config file.
+    None is needed: model settings that you leave out are tuned on your own history.
+    """
+    from freshrank.serve.supervisor import Supervisor
+
+    settings = load_settings(given(flags), config)
+    logs.set_up(settings, "serve")
+    raise typer.Exit(Supervisor(settings).run())
+
+
+@with_flags(Settings, [*ReadOptions.model_fields, "rerank", *_MODEL_SETTINGS])
+def evaluate(
+    file: File,
+    as_json: Annotated[bool, typer.Option("--json", help="Print JSON instead of a table.")] = False,
+    report: Annotated[
+        Path | None, typer.Option(metavar="OUT.html", help="Also write a page with plots.")
+    ] = None,
+    config: Config = None,
+    **flags: Any,
+) -> None:
+    """Measure how well Freshrank would do on a file of events, with no server.
+
+    It trains on the oldest 90%, then predicts each later event before learning it.
+    """
+    from workers import evaluation
+
+    settings = load_settings(given(flags), config)
+    if report and not report.parent.is_dir():
+        raise InvalidInputError(f"{report.parent}: no such folder; check --report")
+    with check_file(file, settings.read_options()) as checked:
+        events = checked.table()
+    with progress_bar("Evaluating") as advance:
+        result = evaluation.evaluate(
+            events, fixed=settings.fixed(), types=settings.types(), progress=advance
+        )
+    if as_json:
+        print(json.dumps(result.to_json(), indent=2))
+    else:
+        console = Console()
+        console.width = console.width if console.is_terminal else 120
+        console.print(result.table())
+    if report:
+        report.write_text(result.html(file.name), "utf-8")
+        say(f"Wrote {report}")

@@ -1,0 +1,155 @@
+"""The commands that talk to a running service."""
+
+import json
+import sys
+import tempfile
+import time
+from collections.abc import Iterator
+from typing import Annotated, Any
+
+import pyarrow.parquet as pq
+import typer
+
+from freshrank.cli.client import DEFAULT_URL, Client, Key, Url
+from freshrank.cli.flags import parsed, with_flags
+from freshrank.cli.local import File, check_file
+from freshrank.logs import printable
+from freshrank.terminal import progress_bar, say
+from models.errors import FreshrankError
+from store.events import EVENT_SCHEMA, ITEM_SCHEMA
+from store.files import CheckedFile, ReadOptions
+
+Json = Annotated[bool, typer.Option("--json", help="Print the service's answer as JSON.")]
+_LONG_S = 3600
+
+
+def _upload(client: Client, file: CheckedFile, catalogue: bool) -> Any:
+    """Send the checked rows as Parquet, which the service reads without guessing."""
+    with tempfile.TemporaryFile() as packed, progress_bar("Importing") as advance:
+        with pq.ParquetWriter(packed, ITEM_SCHEMA if catalogue else EVENT_SCHEMA) as writer:
+            for batch in file.batches():
+                writer.write_batch(batch)
+        size = packed.tell()
+        packed.seek(0)
+
+        def pieces() -> Iterator[bytes]:
+            while piece := packed.read(1 << 18):
+                advance(0.5 * packed.tell() / size, "sending")
+                yield piece
+            advance(0.5, "storing")
+
+        query = {"catalogue": catalogue}
+        return client.call(
+            "POST", "/v1/admin/import", content=pieces(), params=query, timeout_s=_LONG_S
+        )
+
+
+@with_flags(ReadOptions)
+def import_file(
+    file: File,
+    url: Url = DEFAULT_URL,
+    key: Key = None,
+    dry_run: Annotated[
+        bool, typer.Option("--dry-run", help="Show how the file is read, and store nothing.")
+    ] = False,
+    catalogue: Annotated[
+        bool, typer.Option("--catalogue", help="The file holds items' titles and categories.")
+    ] = False,
+    **flags: Any,
+) -> None:
+    """Import a file of events. Running it again, or a longer export, adds only what is new."""
+    client, options = Client(url, key), parsed(ReadOptions, flags)
+    if not dry_run and file.exists():
+        client.call("GET", "/v1/admin/status")  # fail before the long part
+    with check_file(file, options, catalogue) as checked:
+        what, skipped = "items" if catalogue else "events", checked.report.skipped
+        if dry_run:
+            print(
+                f"Would import {checked.report.rows:,} {what} and skip {skipped:,}; nothing stored."
+            )
+            return
+        done = _upload(client, checked, catalogue)
+    repeated = f"; {done['already_stored']:,} were already stored" if done["already_stored"] else ""
+    print(f"Imported {done['imported']:,} {what} and skipped {skipped:,}{repeated}.")
+
+
+def export(url: Url = DEFAULT_URL, key: Key = None) -> None:
+    """Print every event as NDJSON, oldest first."""
+    with Client(url, key).stream("GET", "/v1/admin/export", _LONG_S) as response:
+        for piece in response.iter_bytes():
+            sys.stdout.buffer.write(piece)
+    sys.stdout.buffer.flush()
+
+
+def status(url: Url = DEFAULT_URL, key: Key = None, as_json: Json = False) -> None:
+    """Show counts, lag, the live model and its hit rate."""
+    answer = Client(url, key).call("GET", "/v1/admin/status")
+    if as_json:
+        print(json.dumps(answer, indent=2))
+        return
+    quality = answer["quality"]
+    lines = [(name, f"{answer[name]:,}") for name in ("events", "users", "items")]
+    lines.append(("lag", "unknown" if answer["lag"] is None else f"{answer['lag']:,} events"))
+    lines.append(("model", answer["model"] or "none yet"))
+    if quality["sampled"]:
+        rates = (
+            f"{quality['hit_rate']:.1%}, against {quality['trending_hit_rate']:.1%} for trending"
+        )
+        lines.append(("hit rate", f"{rates} ({quality['sampled']:,} recent events, top ten)"))
+    lines += [("job", f"{j['id']} {j['state']}, {j['progress']:.0%}") for j in answer["jobs"]]
+    lines.append(("processes", ", ".join(f"{p['role']} {p['pid']}" for p in answer["processes"])))
+    lines += [("warning", warning) for warning in answer["warnings"]]
+    for name, value in lines:
+        print(printable(f"{name:<10} {value}"))
+
+
+def retrain(
+    url: Url = DEFAULT_URL,
+    key: Key = None,
+    tune: Annotated[bool, typer.Option("--tune", help="Search for better settings too.")] = False,
+    wait: Annotated[bool, typer.Option(help="Wait until the model is live.")] = True,
+) -> None:
+    """Train a new model now. The service also does this by itself."""
+    client = Client(url, key)
+    job = client.call("POST", "/v1/admin/retrain", json={"tune": True} if tune else {})
+    if not wait:
+        print(f"Job {job['id']} is {job['state']}.")
+        return
+    with progress_bar("Training") as advance:
+        while job["state"] in ("queued", "running"):
+            advance(job["progress"], job["stage"] or job["state"])
+            time.sleep(0.2)
+            job = client.call("GET", f"/v1/admin/jobs/{job['id']}")
+    if job["state"] != "succeeded":
+        raise FreshrankError(
+            f"the job ended as {job['state']}; the live model stays: {job['error']}"
+        )
+    print(f"Model {job['model']} is live.")
+
+
+def recommend(
+    user: Annotated[str | None, typer.Argument(metavar="[USER]", help="A user's id.")] = None,
+    k: Annotated[int, typer.Option("-k", "--k", metavar="N", help="How many items.")] = 10,
+    recent: Annotated[
+        list[str] | None, typer.Option(metavar="ITEM", help="An item just looked at; repeatable.")
+    ] = None,
+    category: Annotated[
+        list[str] | None, typer.Option(metavar="NAME", help="Only this category; repeatable.")
+    ] = None,
+    url: Url = DEFAULT_URL,
+    key: Key = None,
+    as_json: Json = False,
+) -> None:
+    """Show a user's or a visitor's best items, and why."""
+    query = {"user": user, "k": k, "recent": recent or [], "category": category or []}
+    answer = Client(url, key).call("POST", "/v1/recommend", json=query | {"explain": True})
+    if as_json:
+        print(json.dumps(answer, indent=2, ensure_ascii=False))
+        return
+    say(f"Source: {answer['source']}" + ("" if answer["items"] else "; there are no items to list"))
+    width = max((len(entry["item"]) for entry in answer["items"]), default=0)
+    for place, entry in enumerate(answer["items"], 1):
+        reasons = [reason.get("title", reason["item"]) for reason in entry["because"][:1]]
+        words = [f"{place:>3}. {entry['item']:<{width}}", entry.get("title")]
+        words += [f"(because of {reason})" for reason in reasons]
+        print(printable("  ".join(filter(None, words))))

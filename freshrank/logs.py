@@ -1,0 +1,47 @@
+"""Logging to standard error: a line of text or of JSON for each record."""
+
+import json
+import logging
+import sys
+from datetime import UTC, datetime
+
+from freshrank.settings import Settings
+
+
+class _Formatter(logging.Formatter):
+    def __init__(self, role: str, as_json: bool) -> None:
+        super().__init__()
+        self._role, self._as_json = role, as_json
+
+    def format(self, record: logging.LogRecord) -> str:
+        moment = datetime.fromtimestamp(record.created, UTC)
+        level, message = record.levelname.lower(), record.getMessage()
+        trace = self.formatException(record.exc_info) if record.exc_info else None
+        if self._as_json:
+            fields = {"time": moment.isoformat(timespec="milliseconds"), "level": level}
+            fields |= {"role": self._role, "message": message}
+            return json.dumps(
+                {**fields, "pid": record.process, **({"trace": trace} if trace else {})}
+            )
+        # Text from users must not start a new line, or drive the terminal.
+        line = f"{moment.astimezone():%H:%M:%S} {level:<7} {self._role}: {printable(message)}"
+        return "\n  ".join([line, *map(printable, (trace or "").splitlines())])
+
+
+def printable(text: str) -> str:
+    return "".join(c if c.isprintable() else repr(c)[1:-1] for c in text)
+
+
+def as_json(settings: Settings) -> bool:
+    return settings.log_format == "json" or (
+        settings.log_format == "auto" and not sys.stderr.isatty()
+    )
+
+
+def set_up(settings: Settings, role: str) -> None:
+    handler = logging.StreamHandler()
+    handler.setFormatter(_Formatter(role, as_json(settings)))
+    logging.basicConfig(level=logging.WARNING, handlers=[handler], force=True)
+    logging.captureWarnings(True)
+    for package in ("freshrank", "service", "workers", "store"):
+        logging.getLogger(package).setLevel(settings.log_level.upper())

@@ -1,0 +1,1 @@
+"""`freshrank serve`: starting and supervising the roles."""

@@ -1,0 +1,98 @@
+"""The program that each supervised process runs: `python -m freshrank.serve.child ROLE FD...`.
+
+The first descriptor is a pipe from the supervisor. It brings the settings, and closes when the
+supervisor dies, which ends the child: no orphan is left to block the next start.
+"""
+
+import ctypes
+import gc
+import logging
+import os
+import signal
+import sys
+import threading
+
+from freshrank import logs
+from freshrank.serve import embedded
+from freshrank.settings import Settings
+from models.errors import FreshrankError
+from store.replica import Replica
+
+log = logging.getLogger("freshrank")
+
+# A restart would not help.
+FATAL = 78
+_PR_SET_PDEATHSIG = 1
+
+
+def _die_with_supervisor(pipe: int) -> None:
+    def watch() -> None:
+        os.read(pipe, 1)
+        os._exit(1)
+
+    if sys.platform == "linux":  # unlike the thread, this lasts through exec
+        ctypes.CDLL(None).prctl(_PR_SET_PDEATHSIG, signal.SIGKILL)
+    threading.Thread(target=watch, daemon=True).start()
+
+
+def _stop_event() -> threading.Event:
+    stop = threading.Event()
+    signal.signal(signal.SIGTERM, lambda *_: threading.Thread(target=stop.set).start())
+    return stop
+
+
+def _run(role: str, settings: Settings, replica: Replica, arguments: list[str]) -> None:
+    """Each role imports only what it needs."""
+    if role == "redis":
+        command = embedded.command(replica)
+        os.execv(command[0], command)
+
+    from freshrank.serve import warm
+
+    if role == "compile":
+        warm.compile_part(arguments[0])
+    elif role == "loader":
+        from freshrank.serve.loader import load
+
+        load(settings, replica)
+    elif role == "api":
+        from freshrank.serve.api import serve_api
+
+        warm.reading()
+        serve_api(settings, replica, int(arguments[0]))
+    elif role == "trainer":
+        from workers.trainer import Trainer
+
+        Trainer(settings, embedded.connect(settings, replica), replica).run(_stop_event())
+    else:
+        from workers.updater import Updater
+
+        warm.writing()
+        gc.freeze()
+        shared = settings.shared_memory
+        folders = replica.memory_folders("api" in settings.roles if shared is None else shared)
+        database = embedded.connect(settings, replica)
+        Updater(settings, database, replica, folders, not settings.redis_url).run(_stop_event())
+
+
+def main() -> None:
+    role, pipe, *arguments = sys.argv[1:]
+    with os.fdopen(os.dup(int(pipe)), "rb") as file:
+        settings = Settings.model_validate_json(file.readline())
+    _die_with_supervisor(int(pipe))
+    logs.set_up(settings, role)
+    status = 0
+    try:
+        _run(role, settings, Replica(settings.folder), arguments)
+    except FreshrankError as error:
+        log.error("%s", error)
+        status = FATAL
+    except Exception:
+        log.exception("crashed")
+        status = 1
+    sys.stdout.flush()
+    os._exit(status)  # background threads may be in the middle of a kernel
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,96 @@
+"""`--demo`, `--items` and `--load`: import, then wait until a model trained on it is live."""
+
+import functools
+import logging
+import tempfile
+import time
+from collections.abc import Callable
+from pathlib import Path
+from typing import TypeVar
+
+from freshrank import demo
+from freshrank.serve import embedded
+from freshrank.settings import Settings
+from freshrank.terminal import progress_bar
+from store.database import Database, UnavailableError
+from store.files import ReadOptions, read_events, read_items
+from store.importer import import_events, import_items
+from store.jobs import Jobs
+from store.log import Log, parse_position
+from store.replica import NotReadyError, Replica
+from store.view import View
+
+log = logging.getLogger(__name__)
+
+Result = TypeVar("Result")
+_POLL_S = 0.05
+
+
+def _persist(task: Callable[[], Result]) -> Result:
+    """Try until Redis and the updater are there."""
+    complain_at = time.monotonic() + 10
+    while True:
+        try:
+            return task()
+        except (UnavailableError, NotReadyError) as error:
+            if time.monotonic() > complain_at and isinstance(error, UnavailableError):
+                complain_at += 60
+                log.warning("waiting: %s", error)
+            time.sleep(_POLL_S)
+
+
+def _import(
+    settings: Settings, database: Database, path: Path, options: ReadOptions, items: bool
+) -> int:
+    read = read_items if items else read_events
+    with progress_bar(f"Checking {path.name}") as advance:
+        file = read(path, options, max_id_bytes=settings.max_id_bytes, progress=advance)
+    with file:
+        for line in file.report.lines():
+            log.info("%s: %s", path.name, line)
+        with progress_bar(f"Storing {path.name}") as advance:
+            done = _persist(
+                lambda: (
+                    import_items(database, file)
+                    if items
+                    else import_events(database, file, advance)
+                )
+            )
+    log.info("%s: stored %d rows; %d were already stored", path.name, *done[:2])
+    return 0 if items else done.rows
+
+
+def _train(database: Database) -> int:
+    """Wait for a job, and give the position at which its model went live."""
+    jobs = Jobs(database)
+    job = _persist(lambda: jobs.request("load"))
+    log.info("training on the loaded events")
+    with progress_bar("Training") as advance:
+        while not job.ended:
+            time.sleep(_POLL_S)
+            job = _persist(functools.partial(jobs.get, job.id)) or job
+            advance(job.progress, job.stage or "waiting for a trainer")
+    return parse_position(job.position) if job.position else 0
+
+
+def load(settings: Settings, replica: Replica) -> None:
+    database, options = embedded.connect(settings, replica), settings.read_options()
+    new_events = 0
+    if settings.demo:
+        with tempfile.TemporaryDirectory() as folder:
+            for path, items in zip(demo.write(Path(folder)), (True, False), strict=True):
+                new_events += _import(settings, database, path, ReadOptions(), items)
+    if settings.load:
+        new_events += _import(settings, database, settings.load, options, False)
+    if settings.items:
+        _import(settings, database, settings.items, settings.read_options(items=True), True)
+
+    head, model_at = _persist(Log(database).open), 0
+    if head.events and not head.held and (new_events or head.model is None):
+        model_at = _train(database)
+    if settings.roles != ("trainer",):
+        view = View(replica)
+        while (state := _persist(lambda: view.state)).position < head.position or (
+            state.about.built_at < model_at
+        ):
+            time.sleep(_POLL_S)

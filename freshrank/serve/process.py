@@ -1,0 +1,84 @@
+"""One supervised process."""
+
+import os
+import signal
+import subprocess
+import sys
+import time
+from collections.abc import Sequence
+
+from freshrank.settings import ROLES, Settings
+from models.threads import cpu_limit
+from store.replica import Replica
+
+_FIRST_DELAY_S, _LONGEST_DELAY_S, _HEALTHY_AFTER_S = 0.05, 5.0, 3.0
+
+
+def _environment() -> dict[str, str]:
+    # Our kernels bring their own threads, so BLAS gets none. Arrow's own allocator would keep
+    # the memory of a large import for good.
+    ours = dict.fromkeys(("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS"), "1")
+    ours |= {"OMP_NUM_THREADS": str(cpu_limit()), "ARROW_DEFAULT_MEMORY_POOL": "system"}
+    return ours | dict(os.environ)
+
+
+class Process:
+    """`descriptors` stay open in the child; `arguments` go on its command line."""
+
+    def __init__(
+        self,
+        role: str,
+        settings: Settings,
+        replica: Replica,
+        arguments: Sequence[str] = (),
+        descriptors: Sequence[int] = (),
+    ) -> None:
+        self.role, self._settings, self._replica = role, settings, replica
+        self._arguments, self._descriptors = arguments, descriptors
+        self.restart_at: float | None = None
+        self.quick_deaths = 0
+        self._pipe: int | None = None
+        self.start()
+
+    def start(self) -> None:
+        if self._pipe is not None:
+            os.close(self._pipe)
+        theirs, self._pipe = os.pipe()
+        command = [sys.executable, "-P", "-m", "freshrank.serve.child", self.role, str(theirs)]
+
+        def spawn(*more: int) -> int:
+            # In a session of its own, so that Ctrl-C reaches only the supervisor, which then
+            # stops the roles in the right order.
+            self._popen = subprocess.Popen(
+                [*command, *self._arguments],
+                pass_fds=(theirs, *self._descriptors, *more),
+                env=_environment(),
+                start_new_session=True,
+            )
+            return self._popen.pid
+
+        if self.role in (*ROLES, "redis"):
+            self._replica.register(self.role, spawn)
+        else:
+            spawn()
+        os.write(self._pipe, self._settings.to_json().encode() + b"\n")
+        os.close(theirs)
+        self._started, self.restart_at = time.monotonic(), None
+
+    @property
+    def status(self) -> int | None:
+        """The exit status, or None while it runs."""
+        return self._popen.poll()
+
+    def plan_restart(self) -> None:
+        """Soon at first, and later each time that it dies young."""
+        young = time.monotonic() - self._started < _HEALTHY_AFTER_S
+        self.quick_deaths = self.quick_deaths + 1 if young else 0
+        delay_s = min(_FIRST_DELAY_S * 2 ** min(self.quick_deaths, 10), _LONGEST_DELAY_S)
+        self.restart_at = time.monotonic() + delay_s
+
+    def signal(self, number: signal.Signals) -> None:
+        self._popen.send_signal(number)
+
+    def wait(self) -> None:
+        self._popen.wait()

@@ -1,0 +1,236 @@
+"""Starts the roles, restarts what dies, and stops them in order."""
+
+import contextlib
+import errno
+import http.client
+import logging
+import signal
+import socket
+import time
+from collections.abc import Sequence
+
+from freshrank import demo
+from freshrank.serve import compiled, embedded
+from freshrank.serve.child import FATAL
+from freshrank.serve.process import Process
+from freshrank.settings import Settings
+from models.errors import FreshrankError, InvalidInputError
+from service.settings import is_loopback
+from store.database import UnavailableError
+from store.replica import Replica
+
+log = logging.getLogger(__name__)
+
+_POLL_S = 0.03
+_LOCK_WAIT_S = 2.0
+# Requests finish first; the updater then takes its last snapshot, for which it needs Redis.
+_STOP_ORDER = (("compile", "loader", "api", "trainer"), ("updater",), ("redis",))
+_STOP_WAIT_S = 30.0
+
+
+def _check(settings: Settings) -> None:
+    keys = settings.api_key or settings.admin_key
+    if "api" in settings.roles and not (
+        keys or is_loopback(settings.host) or settings.allow_no_keys
+    ):
+        raise InvalidInputError(
+            f"listening on {settings.host} with no key would let anyone in; set "
+            "FRESHRANK_API_KEY and FRESHRANK_ADMIN_KEY, or give --allow-no-keys"
+        )
+    for path in filter(None, (settings.load, settings.items)):
+        if not path.exists():
+            raise InvalidInputError(f"{path}: no such file; check the path")
+
+
+def _bind(host: str, port: int) -> socket.socket:
+    """The socket is bound now, and listens once an API process is up."""
+    listener = socket.socket(socket.AF_INET6 if ":" in host else socket.AF_INET)
+    listener.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
+    try:
+        listener.bind((host, port))
+    except OSError as error:
+        listener.close()
+        taken = error.errno == errno.EADDRINUSE
+        remedy = (
+            "stop what is using it, or choose another --port"
+            if taken
+            else "check --host and --port"
+        )
+        cause = "it is already in use" if taken else error.strerror
+        raise InvalidInputError(f"cannot listen on {host} port {port}: {cause}; {remedy}") from None
+    return listener
+
+
+class Supervisor:
+    def __init__(self, settings: Settings) -> None:
+        _check(settings)
+        self._settings, self._roles = settings, settings.roles
+        self._replica = Replica(settings.folder)
+        self._processes: list[Process] = []
+        self._signals = 0
+        self._was_ready = False
+
+    def run(self) -> int:
+        """Serve until a signal comes, and give the exit status."""
+        settings, replica = self._settings, self._replica
+        embedded.connect(settings, replica)  # refuses a bad URL before anything starts
+        owner = "updater" in self._roles
+        lock = self._lock() if owner else None
+        self._listener = _bind(settings.host, settings.port) if "api" in self._roles else None
+        for number in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP):
+            if signal.getsignal(number) != signal.SIG_IGN or number != signal.SIGHUP:
+                signal.signal(number, self._on_signal)
+        if owner:
+            replica.free_memory()
+            replica.loading.unlink(missing_ok=True)
+        try:
+            if not self._compile():
+                return int(not self._signals)
+            self._start(lock)
+            return self._watch()
+        finally:
+            self._stop()
+            if owner:
+                replica.free_memory()
+
+    def _on_signal(self, *_: object) -> None:
+        self._signals += 1
+
+    def _lock(self) -> int:
+        """The updater inherits this, so it is held for as long as anything may write."""
+        deadline = time.monotonic() + _LOCK_WAIT_S
+        while (lock := self._replica.lock("updater")) is None:
+            if time.monotonic() > deadline:
+                raise InvalidInputError(
+                    f"another freshrank serve is already using the data folder "
+                    f"{self._replica.data_dir}; stop it, or choose another --data-dir"
+                )
+            time.sleep(_POLL_S)
+        return lock
+
+    def _spawn(
+        self, role: str, arguments: Sequence[str] = (), descriptors: Sequence[int] = ()
+    ) -> None:
+        self._processes.append(Process(role, self._settings, self._replica, arguments, descriptors))
+
+    def _compile(self) -> bool:
+        if (marker := compiled.marker()).exists():
+            return True
+        log.info("first start: compiling kernels takes a minute or so; later starts reuse them")
+        for part in compiled.PARTS:
+            self._spawn("compile", [part])
+        while any(process.status is None for process in self._processes) and not self._signals:
+            time.sleep(_POLL_S)
+        if any(process.status != 0 for process in self._processes):
+            return False
+        self._processes.clear()
+        with contextlib.suppress(OSError):
+            marker.touch()
+        return True
+
+    def _start(self, lock: int | None) -> None:
+        settings = self._settings
+        loads = settings.demo or settings.load or settings.items
+        if loads:
+            self._replica.loading.touch()
+        if lock is not None:
+            if not settings.redis_url:
+                self._spawn("redis", descriptors=[self._redis_lock()])
+            self._spawn("updater", descriptors=[lock])
+        for _ in range(settings.workers if self._listener else 0):
+            assert self._listener
+            self._spawn("api", [str(self._listener.fileno())], [self._listener.fileno()])
+        if "trainer" in self._roles:
+            self._spawn("trainer")
+        if loads:
+            self._spawn("loader")
+
+    def _redis_lock(self) -> int:
+        """Wait for an embedded server that outlived its supervisor to go, and ask it to."""
+        deadline = time.monotonic() + _STOP_WAIT_S
+        while (lock := self._replica.lock("redis")) is None:
+            database = embedded.connect(self._settings, self._replica)
+            with contextlib.suppress(UnavailableError), database.client() as client:
+                client.shutdown()
+            if time.monotonic() > deadline:
+                raise FreshrankError("an earlier embedded server is still running; stop it")
+            time.sleep(_POLL_S)
+        return lock
+
+    def _watch(self) -> int:
+        while not self._signals:
+            for process in list(self._processes):
+                if process.restart_at is not None:
+                    if time.monotonic() >= process.restart_at:
+                        with contextlib.suppress(OSError):
+                            process.start()
+                elif process.status is not None and not self._on_exit(process):
+                    return 1
+            if not self._was_ready and self._is_ready():
+                self._was_ready = True
+                self._announce()
+            time.sleep(_POLL_S)
+        return 0
+
+    def _on_exit(self, process: Process) -> bool:
+        """Whether to go on."""
+        if process.role == "loader" and process.status == 0:
+            self._processes.remove(process)
+            self._replica.loading.unlink(missing_ok=True)
+            return True
+        if process.status == FATAL:
+            return False
+        hint = f"; see {embedded.log_path(self._replica)}" if process.role == "redis" else ""
+        if not self._was_ready and process.quick_deaths >= 4:
+            log.error("the %s process cannot start%s", process.role, hint)
+            return False
+        log.warning("restarting the %s process (status %s)%s", process.role, process.status, hint)
+        process.plan_restart()
+        return True
+
+    def _address(self) -> tuple[str, int]:
+        assert self._listener
+        host, port = self._listener.getsockname()[:2]
+        return {"0.0.0.0": "127.0.0.1", "::": "::1"}.get(host, host), port
+
+    def _is_ready(self) -> bool:
+        if self._replica.loading.exists():
+            return False
+        if self._listener is None:
+            return "updater" not in self._roles or self._replica.current.exists()
+        with contextlib.closing(http.client.HTTPConnection(*self._address(), timeout=1)) as probe:
+            try:
+                probe.request("GET", "/readyz")
+                return probe.getresponse().status == 200
+            except (OSError, http.client.HTTPException):
+                return False
+
+    def _announce(self) -> None:
+        if self._listener is None:
+            log.info("ready: %s", " and ".join(self._roles))
+            return
+        host, port = self._address()
+        url = f"http://{f'[{host}]' if ':' in host else host}:{port}"
+        log.info("ready: the console is at %s, and the API is described at %s/docs", url, url)
+        if self._settings.demo:
+            print(demo.requests_to_try(url), flush=True)
+
+    def _stop(self) -> None:
+        if self._listener:
+            self._listener.close()
+        if any(process.role == "loader" for process in self._processes):
+            self._replica.loading.unlink(missing_ok=True)
+        if self._signals:
+            log.info("stopping; a second signal stops at once")
+        for roles in _STOP_ORDER:
+            group = [process for process in self._processes if process.role in roles]
+            deadline = time.monotonic() + _STOP_WAIT_S + self._settings.drain_s
+            for process in group:
+                process.signal(signal.SIGTERM)
+            while any(process.status is None for process in group):
+                if time.monotonic() > deadline or self._signals > 1:
+                    break
+                time.sleep(_POLL_S)
+            for process in group:
+                process.signal(signal.SIGKILL)
+                process.wait()

@@ -1,0 +1,61 @@
+"""Putting the application together, and describing it in OpenAPI."""
+
+import functools
+from http import HTTPStatus
+from importlib.metadata import version
+from typing import Any
+
+from fastapi import FastAPI
+from fastapi.openapi.utils import get_openapi
+
+from service import answers, problems
+from service.access import needed_key
+from service.context import Context
+from service.front import Front
+from service.metrics import RequestTallies
+from service.routes import events, health, items, lists, pages, training, transfer, users
+
+_ROUTERS = (lists, events, items, users, training, transfer, health, pages)
+_PROBLEMS = (401, 403, 404, 408, 409, 413, 422, 429, 503)
+
+
+def _describe(app: FastAPI) -> dict[str, Any]:
+    document = get_openapi(
+        title="Freshrank",
+        version=version("freshrank"),
+        summary="Send events, and ask for each user's best items.",
+        routes=app.routes,
+    )
+    components = document["components"]
+    for unused in ("HTTPValidationError", "ValidationError"):
+        components["schemas"].pop(unused, None)
+    components["schemas"]["Problem"] = answers.Problem.model_json_schema()
+    components["securitySchemes"] = {"key": {"type": "http", "scheme": "bearer"}}
+    content = {problems.MEDIA_TYPE: {"schema": {"$ref": "#/components/schemas/Problem"}}}
+    for path, operations in document["paths"].items():
+        for operation in operations.values():
+            for status in _PROBLEMS if needed_key(path) else (403, 503):
+                answer = {"description": HTTPStatus(status).phrase, "content": content}
+                operation["responses"][str(status)] = answer
+            if needed_key(path):
+                operation["security"] = [{"key": []}, {}]
+    return document
+
+
+def make_app(context: Context) -> Front:
+    app = FastAPI(
+        docs_url=None,
+        redoc_url=None,
+        redirect_slashes=False,
+        generate_unique_id_function=lambda route: route.name,
+    )
+    routes: list[Any] = [route for module in _ROUTERS for route in module.router.routes]
+    app.router.routes.extend(routes)
+    problems.install(app)
+    app.openapi = functools.cache(lambda: _describe(app))  # type: ignore[method-assign]
+    app.state.context = context
+    app.state.requests = RequestTallies(
+        context.replica,
+        {(method, route.path_format) for route in routes for method in route.methods},
+    )
+    return Front(app, context, app.state.requests)

@@ -1,0 +1,62 @@
+"""The settings of the API processes: keys and limits."""
+
+import ipaddress
+
+from pydantic import BaseModel, Field, SecretStr, field_validator
+
+from store.events import MAX_ID_BYTES
+
+MAX_K = 1000
+MAX_OFFSET = 100_000
+MAX_LIST_LENGTH = 100_000
+
+
+def address_of(host: str) -> ipaddress.IPv4Address | ipaddress.IPv6Address | None:
+    try:
+        return ipaddress.ip_address(host.strip("[]"))
+    except ValueError:
+        return None
+
+
+def is_loopback(host: str) -> bool:
+    address = address_of(host)
+    return address.is_loopback if address else host == "localhost"
+
+
+class ApiSettings(BaseModel):
+    host: str = Field("127.0.0.1", description="The address to listen on.")
+    port: int = Field(8000, ge=0, le=65535, description="The port to listen on.")
+    api_key: SecretStr | None = Field(None, description="Opens /v1, except /v1/admin.")
+    admin_key: SecretStr | None = Field(None, description="Opens everything.")
+    allow_no_keys: bool = Field(False, description="Listen beyond loopback with no key set.")
+    allowed_hosts: str = Field(
+        "", description="With no keys: more host names that requests may use, separated by commas."
+    )
+    max_body_bytes: int = Field(16 << 20, ge=1, description="Largest JSON body, once unzipped.")
+    max_import_bytes: int = Field(4 << 30, ge=1, description="Largest imported file, unzipped.")
+    max_events: int = Field(10_000, ge=1, description="Most events or items in one request.")
+    max_id_bytes: int = Field(MAX_ID_BYTES, ge=1, le=MAX_ID_BYTES, description="Longest id.")
+    max_json_depth: int = Field(8, ge=3, le=100, description="Deepest nesting of JSON.")
+    max_k: int = Field(MAX_K, ge=1, le=MAX_K, description="Largest k.")
+    max_list_length: int = Field(
+        10_000, ge=1, le=MAX_LIST_LENGTH, description="Longest list of ids in a query."
+    )
+    max_lag: int = Field(
+        500_000, ge=0, description="Answer 429 when the updater is this many events behind."
+    )
+    wait_timeout_s: float = Field(5.0, gt=0, description="How long `wait` and `after` wait.")
+    admin_timeout_s: float = Field(
+        900.0, gt=0, description="How long a request waits for a retrain, rollback or snapshot."
+    )
+    body_timeout_s: float = Field(30.0, gt=0, description="How long a request's body may stall.")
+    drain_s: float = Field(
+        0.0, ge=0, description="On SIGTERM, go on serving this long while /readyz answers 503."
+    )
+
+    @field_validator("api_key", "admin_key")
+    @classmethod
+    def _usable(cls, key: SecretStr | None) -> SecretStr | None:
+        text = key.get_secret_value().strip() if key else ""
+        if not (text.isascii() and text.isprintable()):
+            raise ValueError("must be printable ASCII, to fit in a header")
+        return SecretStr(text) if text else None

@@ -1,0 +1,78 @@
+"""Where a follower comes from: the newest good snapshot, or history and the active model."""
+
+import logging
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+from store.blobs import DamagedError
+from store.build import Builder
+from store.database import Database
+from store.events import LATEST_US
+from store.history import archive_shelf, read_history, read_manifest
+from store.log import BrokenChainError, Log
+from store.model import Model
+from store.registry import Registry
+from store.snapshots import restore
+from store.state import OLDEST, POSITION, UNITS, State
+from store.writer import TypeTable
+from workers.updater.follower import Follower
+
+log = logging.getLogger(__name__)
+
+
+@dataclass
+class Loader:
+    database: Database
+    types: TypeTable
+    folders: Sequence[Path]
+    warn: Callable[[str, str | None], None]
+
+    def load(self) -> Follower:
+        """A follower that has caught up, and serves the active model."""
+        head = Log(self.database).open()
+        for snapshot in read_manifest(self.database).snapshots:
+            if snapshot.about["model"] != head.model:
+                continue
+            try:
+                state = restore(archive_shelf(self.database), snapshot, self.folders)
+                follower = self._caught_up(state)
+            except (DamagedError, BrokenChainError) as error:
+                log.error("cannot start from a snapshot (%s); trying what came before it", error)
+                continue
+            if not follower.outdated:
+                return follower
+            follower.state.memory.discard()
+            break
+        return self.build()
+
+    def build(self, threads: int | None = None) -> Follower:
+        """A follower made from history."""
+        events, catalogue, head = read_history(self.database)
+        version, model = self._active_model()
+        state = Builder(events, catalogue, self.types).state(
+            model, version=version, built_at=head.position, folders=self.folders, threads=threads
+        )
+        oldest = events["timestamp"][0].as_py() if len(events) else LATEST_US
+        state.progress[[POSITION, UNITS, OLDEST]] = head.position, head.units, oldest
+        return self._caught_up(state)
+
+    def _active_model(self) -> tuple[int | None, Model | None]:
+        """The active model; if it is damaged, the newest one before it that is not."""
+        registry, active = Registry(self.database), Log(self.database).head().model
+        self.warn("model", None)
+        for version in reversed([v for v in registry.records() if v <= (active or 0)]):
+            try:
+                return version, registry.load(version)
+            except DamagedError as error:
+                self.warn("model", f"model {version} is damaged ({error}); ask for a retrain")
+        return None, None
+
+    def _caught_up(self, state: State) -> Follower:
+        try:
+            follower = Follower(self.database, state, self.types)
+            follower.catch_up(Log(self.database).head().position)
+        except BaseException:
+            state.memory.discard()
+            raise
+        return follower
