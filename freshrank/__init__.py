@@ -11,10 +11,11 @@ from models.errors import FreshrankError
 
 if TYPE_CHECKING:
     from models.eals.estimator import EALS
+    from models.ordinal.estimator import OrdinalMF
     from models.primal_cr.estimator import PrimalCR
     from models.ranksvm.estimator import KernelRankSVM
 
-__all__ = ["EALS", "FreshrankError", "KernelRankSVM", "PrimalCR"]
+__all__ = ["EALS", "FreshrankError", "KernelRankSVM", "OrdinalMF", "PrimalCR"]
 
 # Imported on first use, so that the command does not wait for Numba.
 _HOMES = {

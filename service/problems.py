@@ -15,6 +15,7 @@ from models.errors import FreshrankError, InvalidInputError
 from store.events import FieldError
 from store.files import BadFileError, FileTooLargeError
 from store.log import BehindError
+from store.ratings import NoRatingsError
 
 log = logging.getLogger(__name__)
 
@@ -86,6 +87,8 @@ def answer(error: Exception) -> Response:
             return problem(422, str(error), report=error.report.model_dump())
         case InvalidInputError():
             return problem(422, str(error))
+        case NoRatingsError():
+            return problem(409, str(error))
         case BehindError():
             return problem(429, str(error))
         case FreshrankError():

@@ -31,7 +31,7 @@ class WorkerSettings(BaseModel):
     snapshot_events: int = Field(
         200_000,
         ge=1,
-        description="Also take one after this many events, or a quarter of history if that is more.",
+        description="Also take one after this many events, or a quarter of history if more.",
     )
     retrain_interval_s: float = Field(
         3600, ge=0, description="How often to retrain, if anything has changed. 0: never."

@@ -6,7 +6,9 @@ import threading
 import time
 from collections.abc import Callable
 from concurrent.futures import wait
-from dataclasses import asdict, fields
+from dataclasses import asdict, fields, replace
+
+import numpy as np
 
 from models.errors import FreshrankError, NewerFormatError
 from models.live.recipe import Recipe
@@ -21,6 +23,7 @@ from store.registry import ModelRecord, Registry
 from store.replica import Replica
 from workers.background import in_background
 from workers.fit import Cluster
+from workers.ratings import fit_ratings
 from workers.settings import WorkerSettings
 from workers.tuning import Live, Outcome, train
 
@@ -193,7 +196,7 @@ class Trainer:
                 record.tuned_events > 0,
             )
         builder = Builder(history.events, None, settings.types())
-        return train(
+        outcome = train(
             builder,
             history.events,
             tune=tune,
@@ -202,4 +205,14 @@ class Trainer:
             threads=settings.threads,
             progress=progress,
             cluster=Cluster(),
+        )
+        if outcome.rejection:
+            return outcome
+        ratings, scale = fit_ratings(builder, settings.threads, lambda: progress(1.0, "ratings"))
+        if scale is None or not np.isfinite(ratings).all():
+            return outcome
+        return replace(
+            outcome,
+            model=replace(outcome.model, ratings=ratings, rating_scale=scale),
+            metrics=outcome.metrics | {"ratings": {"rank": scale["rank"], "rmse": scale["rmse"]}},
         )

@@ -43,7 +43,7 @@ class Client:
                 yield response
         except (httpx.ConnectError, httpx.ConnectTimeout):
             raise FreshrankError(
-                f"no service answers at {self._url}; start one with 'freshrank serve', or check --url"
+                f"no service answers at {self._url}; run 'freshrank serve', or check --url"
             ) from None
         except (httpx.InvalidURL, httpx.UnsupportedProtocol, httpx.LocalProtocolError):
             raise FreshrankError(

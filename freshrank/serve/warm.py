@@ -57,11 +57,14 @@ def writing() -> None:
 
 def training() -> None:
     """What the trainer and an import run."""
+    from workers.ratings import fit_ratings
     from workers.tuning import train
 
     events = _history(3000)
     row_keys(iter(events.to_batches()))
-    train(Builder(events), events, tune=True, live=None, fixed={})
+    builder = Builder(events)
+    fit_ratings(builder)
+    train(builder, events, tune=True, live=None, fixed={})
 
 
 def compile_part(part: str) -> None:

@@ -7,11 +7,17 @@ from fastapi import Query, Response
 from models.live.tables import NONE
 from service import answers
 from service.context import Context, Ctx
-from service.requests import FilteredPage, RecommendQuery, SimilarItemsQuery, SimilarUsersQuery
+from service.requests import (
+    FilteredPage,
+    PredictIn,
+    RecommendQuery,
+    SimilarItemsQuery,
+    SimilarUsersQuery,
+)
 from service.routes import make_router
 from service.routes.items import item_row
 from service.routes.users import unknown_user
-from store import queries
+from store import queries, ratings
 from store.log import format_position
 from store.state import State
 
@@ -80,3 +86,11 @@ async def similar_users(context: Ctx, query: Annotated[SimilarUsersQuery, Query(
         raise unknown_user(query.user)
     users = await context.bulk(lambda: queries.similar_users(state, row, query.k, query.offset))
     return answers.json({"users": users})
+
+
+@router.post("/ratings/predict", response_model=answers.Predictions)
+async def predict_ratings(context: Ctx, body: PredictIn) -> Response:
+    """The ratings that a user would give, on the data's own scale."""
+    state = await context.state(body.check(context.settings).after)
+    items = await context.bulk(lambda: ratings.predict(state, body.user, body.items))
+    return answers.json({"items": items})
