@@ -1,0 +1,49 @@
+PYTHON ?= python3
+VENV := .venv
+BIN := $(VENV)/bin
+INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check -c constraints.txt
+
+.PHONY: run install test check bench pins clean
+
+run: install  ## Serve the demo. ARGS adds flags: make run ARGS="--port 9000"
+	$(BIN)/freshrank serve --demo $(ARGS)
+
+install: $(VENV)/.base  ## Install .venv/bin/freshrank
+
+test: $(VENV)/.dev  ## Run the tests
+	$(BIN)/freshrank compile
+	$(BIN)/python -m pytest --numprocesses 2 --dist loadfile $(ARGS)
+
+check: $(VENV)/.dev  ## Lint, and check types and the direction of imports
+	$(BIN)/ruff check
+	$(BIN)/ruff format --check
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+bench: $(VENV)/.dev $(VENV)/.bench  ## Run the benchmarks. ARGS names some: make bench ARGS="topk http"
+	env -u OPENBLAS_CORETYPE -u OPENBLAS_L2_SIZE $(BIN)/python -m benchmarks $(ARGS)
+
+pins:  ## Pin every dependency anew (needs uv)
+	uv pip compile pyproject.toml --quiet --universal --python-version 3.11 --no-header \
+		--no-annotate --extra dev --extra deploy --output-file constraints.txt
+
+clean:
+	rm -rf $(VENV)
+
+$(BIN)/pip:
+	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Freshrank needs Python 3.11 or later; try make PYTHON=python3.11")'
+	$(PYTHON) -m venv $(VENV)
+
+$(VENV)/.base: pyproject.toml constraints.txt | $(BIN)/pip
+	$(INSTALL) --editable .
+	@touch $@
+
+$(VENV)/.dev $(VENV)/.deploy: $(VENV)/.%: pyproject.toml constraints.txt | $(BIN)/pip
+	$(INSTALL) --editable '.[$*]'
+	@touch $@
+
+# The `eals` package pins an old Python and old libraries, but runs on ours.
+$(VENV)/.bench: pyproject.toml constraints.txt | $(BIN)/pip
+	$(INSTALL) --editable '.[bench]'
+	$(INSTALL) --no-deps --ignore-requires-python eals
+	@touch $@
