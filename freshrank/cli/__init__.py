@@ -43,6 +43,7 @@ app.command("export")(remote.export)
 app.command("status")(remote.status)
 app.command("retrain")(remote.retrain)
 app.command("recommend")(remote.recommend)
+app.command("compile")(local.compile_kernels)
 
 
 def main() -> None:

@@ -88,3 +88,11 @@ def evaluate(
     if report:
         report.write_text(result.html(file.name), "utf-8")
         say(f"Wrote {report}")
+
+
+def compile_kernels() -> None:
+    """Compile the kernels now, so that the first start is quick."""
+    from freshrank.serve import compiled
+
+    logs.set_up(Settings(log_format="text"), "compile")
+    raise typer.Exit(not compiled.ensure())

@@ -49,9 +49,7 @@ def _run(role: str, settings: Settings, replica: Replica, arguments: list[str]) 
 
     from freshrank.serve import warm
 
-    if role == "compile":
-        warm.compile_part(arguments[0])
-    elif role == "loader":
+    if role == "loader":
         from freshrank.serve.loader import load
 
         load(settings, replica)

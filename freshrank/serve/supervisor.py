@@ -24,7 +24,7 @@ log = logging.getLogger(__name__)
 _POLL_S = 0.03
 _LOCK_WAIT_S = 2.0
 # Requests finish first; the updater then takes its last snapshot, for which it needs Redis.
-_STOP_ORDER = (("compile", "loader", "api", "trainer"), ("updater",), ("redis",))
+_STOP_ORDER = (("loader", "api", "trainer"), ("updater",), ("redis",))
 _STOP_WAIT_S = 30.0
 
 
@@ -84,7 +84,7 @@ class Supervisor:
             replica.free_memory()
             replica.loading.unlink(missing_ok=True)
         try:
-            if not self._compile():
+            if not compiled.ensure(lambda: self._signals > 0):
                 return int(not self._signals)
             self._start(lock)
             return self._watch()
@@ -112,21 +112,6 @@ class Supervisor:
         self, role: str, arguments: Sequence[str] = (), descriptors: Sequence[int] = ()
     ) -> None:
         self._processes.append(Process(role, self._settings, self._replica, arguments, descriptors))
-
-    def _compile(self) -> bool:
-        if (marker := compiled.marker()).exists():
-            return True
-        log.info("first start: compiling kernels takes a minute or so; later starts reuse them")
-        for part in compiled.PARTS:
-            self._spawn("compile", [part])
-        while any(process.status is None for process in self._processes) and not self._signals:
-            time.sleep(_POLL_S)
-        if any(process.status != 0 for process in self._processes):
-            return False
-        self._processes.clear()
-        with contextlib.suppress(OSError):
-            marker.touch()
-        return True
 
     def _start(self, lock: int | None) -> None:
         settings = self._settings

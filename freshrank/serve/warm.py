@@ -1,5 +1,7 @@
 """Running every kernel once on a toy history, so that no request waits for the compiler."""
 
+import sys
+
 import numpy as np
 import pyarrow as pa
 
@@ -67,7 +69,7 @@ def training() -> None:
     train(builder, events, tune=True, live=None, fixed={})
 
 
-def compile_part(part: str) -> None:
-    """Half of the work. The order lets each half find most of the other's kernels cached."""
-    for step in (reading, training) if part == "reading" else (writing,):
+if __name__ == "__main__":
+    # Half of the work. The order lets each half find most of the other's kernels cached.
+    for step in (reading, training) if sys.argv[1] == "reading" else (writing,):
         step()
