@@ -65,17 +65,20 @@ def fit_interest(
     c0 = recipe.missing_weight * np.count_nonzero(entries)
     missing, new_item_weight = eals.popularity_weights(weights, c0, recipe.alpha)
     missing[entries == 0] = 0.0
-    _, factors = cluster.fit_eals(
-        weights,
-        missing,
-        rank=recipe.rank,
-        user_reg=row_regs(recipe, np.diff(weights.indptr)),
-        item_reg=row_regs(recipe, entries),
-        iterations=recipe.iterations,
-        seed=SEED,
-        threads=threads,
-        on_iteration=_reporter("interest", on_iteration),
-    )
+    try:
+        _, factors = cluster.fit_eals(
+            weights,
+            missing,
+            rank=recipe.rank,
+            user_reg=row_regs(recipe, np.diff(weights.indptr)),
+            item_reg=row_regs(recipe, entries),
+            iterations=recipe.iterations,
+            seed=SEED,
+            threads=threads,
+            on_iteration=_reporter("interest", on_iteration),
+        )
+    except np.linalg.LinAlgError:  # It diverged. Such a model is rejected, with that reason.
+        factors = np.full((items, recipe.rank), np.nan, np.float32)
     factors[entries == 0] = 0.0
     off = np.zeros((items, 0), np.float32)
     new_item_weight = new_item_weight or recipe.missing_weight

@@ -23,6 +23,8 @@ from models.live.tables import GRAM_VERSION, ITEMS, NONE, Factors, Ledger
 RECENT_ITEMS = 32
 DISLIKED_ITEMS = 32
 DISLIKE_DECAY = 0.9
+# Items that come with a request fade the user's older ones at least this fast.
+REQUEST_DECAY = 0.6
 
 # Rows of Query.marks, each a bit an item.
 BLOCKED, DISLIKED, _RATED = range(3)
@@ -193,9 +195,8 @@ def make_query(
 
     last_items, shares = last_items[:count], shares[:count]
     last = np.empty((count, rank), np.float32)
-    towards = _decaying_mean(
-        ledger, factors, last_items, shares, dials.recent_decay, dials.recent_weight, last
-    )
+    decay = min(dials.recent_decay, REQUEST_DECAY) if len(recent) else dials.recent_decay
+    towards = _decaying_mean(ledger, factors, last_items, shares, decay, dials.recent_weight, last)
     away = _decaying_mean(
         ledger,
         factors,

@@ -15,10 +15,10 @@ from models.live import tables as t
 from models.live.ledger import append
 from models.live.recipe import Recipe
 from store.build import Builder
-from store.events import EVENT_SCHEMA, KNOWN_TYPES, VIEW
+from store.events import EVENT_SCHEMA, KNOWN_TYPES, VIEW, TypeTable
 from store.model import Model
 from store.state import State
-from store.writer import Rows, TypeTable
+from store.writer import Rows
 from workers.evaluation.results import DEPTH, Evaluation, Row
 from workers.fit import fit_interest
 from workers.tuning.defaults import SHORTEST_TREND

@@ -28,9 +28,12 @@ _RANGES = {
     "trend_weight": (0.02, 30.0),
 }
 # The least that γ may be beside δ, η beside the larger of the two, and β where users sent pairs.
-_RECENT_PER_TREND = 0.15
+_RECENT_PER_TREND = 0.3
 _DISLIKE_SHARE = 0.3
 _PREFER_FLOOR = 0.25
+_LOWEST_RANK = 16
+_REG_SHARE = 0.6
+_NO_PAIRS_REG = 1.0
 
 
 def typical_length(builder: Builder) -> float:
@@ -59,16 +62,22 @@ class Scale:
     @classmethod
     def of(cls, builder: Builder) -> "Scale":
         matrices = builder.matrices
-        taste_reg = default_reg(matrices.comparisons) if matrices.has_pairs else 1.0
+        taste_reg = default_reg(matrices.comparisons) if matrices.has_pairs else _NO_PAIRS_REG
         return cls(typical_length(builder), taste_reg)
 
     def carry(self, recipe: Recipe, target: "Scale") -> Recipe:
         """The recipe that is to `target`'s history what this one is to ours."""
         return replace(
             recipe,
-            reg=recipe.reg * target.reg / self.reg,
-            taste_reg=recipe.taste_reg * target.taste_reg / self.taste_reg,
+            reg=recipe.reg * (target.reg / self.reg),
+            taste_reg=recipe.taste_reg * (target.taste_reg / self.taste_reg),
         )
+
+    def admit(self, recipe: Recipe) -> Recipe:
+        """An earlier recipe, with a new taste λ if it was chosen before there were any pairs."""
+        if recipe.taste_reg == _NO_PAIRS_REG:
+            return replace(recipe, taste_reg=self.taste_reg)
+        return recipe
 
 
 @dataclass(frozen=True)
@@ -88,6 +97,15 @@ class Limits:
             settings.setdefault("trend_span", FLAT_TREND)
         return cls(settings, events["over"].null_count < len(events))
 
+    @property
+    def blend_is_free(self) -> bool:
+        return not self.fixed.keys() & {
+            "taste_weight",
+            "recent_weight",
+            "dislike_weight",
+            "trend_weight",
+        }
+
     def apply(self, recipe: Recipe) -> Recipe:
         values = vars(recipe).copy()
         for name, (low, high) in _RANGES.items():
@@ -105,5 +123,15 @@ class Limits:
         return Recipe(**values)
 
 
-def default_recipe(scale: Scale) -> Recipe:
-    return Recipe(reg=0.6 * scale.reg, taste_reg=scale.taste_reg)
+def default_recipe(builder: Builder, scale: Scale) -> Recipe:
+    """Where tuning starts. A rank near the matrix's own would learn the events by heart."""
+    smaller_side = min(builder.matrices.shape)
+    rank = min(max(1 << (smaller_side // 4).bit_length(), _LOWEST_RANK), Recipe.rank)
+    return Recipe(
+        rank=rank,
+        reg=_REG_SHARE * scale.reg,
+        new_weight=1.0,
+        taste_rank=min(rank, Recipe.taste_rank),
+        taste_reg=scale.taste_reg,
+        recent_weight=1.0,
+    )

@@ -1,7 +1,7 @@
 """Splitting history into a past to fit on and a newest slice to replay."""
 
 import threading
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -10,8 +10,11 @@ from models.arrays import F64, I32, I64, Array
 from models.live import tables as t
 from models.live.ledger import DISLIKED_SHARE
 from store.build import Builder
-from store.writer import Rows, TypeTable
+from store.events import TypeTable
+from store.model import Model
+from store.writer import Rows
 from workers.fit import SEED
+from workers.tuning.replay import MISSED, Replayed, replay
 
 _HOUR_US = 3600 * 10**6
 # Events that span less time than this were sent in bulk, and may be in any order.
@@ -120,6 +123,15 @@ class Holdout:
         with self._lock:
             self._builder = self._builder or Builder(self.past, types=self.types)
             return self._builder
+
+    def replay(self, model: Model, threads: int | None, **options: Any) -> Replayed:
+        """Score a model of the past on the slice. One that is not finite misses every event."""
+        past = self.builder
+        if model.is_finite():
+            state = past.state(model, threads=threads)
+            return replay(state, past, self.slice, self.worth, **options)
+        blank = replay(past.state(None), past, self.slice, self.worth)
+        return replace(blank, ranks=np.full_like(blank.ranks, MISSED))
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_builder": None, "_lock": None}

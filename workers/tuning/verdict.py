@@ -12,6 +12,8 @@ from workers.tuning.replay import Replayed
 _CLEAR_LOSS = 0.1
 _CLEAR_ERRORS = 3.0
 _LEAST_EVENTS = 200
+# A step of tuning must win by _CAUTION ÷ √hits standard errors.
+_CAUTION, _MOST_CAUTION = 20.0, 1.5
 
 
 def evidence(differences: F64, users: I32) -> float:
@@ -23,6 +25,11 @@ def evidence(differences: F64, users: I32) -> float:
     by_user = np.bincount(users, differences)
     spread = math.sqrt(np.square(by_user).sum())
     return float(by_user.sum() / spread) if spread else 0.0
+
+
+def probably_better(differences: F64, users: I32, hits: int) -> bool:
+    """Whether tuning should take a step. The fewer the hits, the more it trusts where it stands."""
+    return evidence(differences, users) > min(_MOST_CAUTION, _CAUTION / math.sqrt(max(hits, 1)))
 
 
 def clearly_worse(candidate: Replayed, rival: Replayed) -> bool:

@@ -1,0 +1,39 @@
+"""Accuracy on real logs. `python -m benchmarks.accuracy` measures all four."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from benchmarks.accuracy import catalogue_ndcg, shuffled_split
+from store.build import Builder
+from store.files import read_events
+from tests.needs import data_file
+from tests.workers.histories import trained
+from workers.evaluation import protocol_split
+from workers.tuning.replay import replay
+
+
+def load(name):
+    with read_events(data_file(name)) as checked:
+        return checked.table()
+
+
+def test_online_accuracy_and_the_reranker_s_gain_on_movietweetings():
+    past, future = protocol_split(load("movietweetings-100k/ratings.dat"))
+    outcome, builder = trained(past)[0], Builder(past)
+    on, off = (
+        replay(builder.state(model), builder, future, np.ones(len(future))).ndcg10()
+        for model in (outcome.model, replace(outcome.model, reranker=None))
+    )
+    assert outcome.rejection is None
+    assert off >= 0.110
+    assert on >= 1.03 * off
+
+
+def test_shuffled_ratings_find_held_out_favourites_and_taste_helps():
+    past, held_out = shuffled_split(load("ml-latest-small/ratings.csv"))
+    outcome, state = trained(past)
+    with_taste = catalogue_ndcg(state, held_out)
+    state.set_dials(replace(outcome.model.recipe, taste_weight=0.0))
+    assert with_taste >= 0.30
+    assert with_taste > catalogue_ndcg(state, held_out)
