@@ -124,7 +124,7 @@ class Trainer:
         job.accepted, job.events = history.head.events, len(history.events)
         live = self._registry.records().get(history.head.model or 0)
         tuned_events = live.tuned_events if live else 0
-        quick_first = live is None and job.events > TUNE_FIRST_UP_TO and not job.tune
+        quick_first = live is None and job.events > TUNE_FIRST_UP_TO and job.tune is None
         tune = job.tune if job.tune is not None else job.events >= 2 * tuned_events
         outcome = self._watch(lease, job, stop, history, live, tune and not quick_first)
         if outcome.rejection:

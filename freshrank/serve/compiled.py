@@ -36,7 +36,7 @@ def ensure(stopped: Callable[[], bool] = lambda: False) -> bool:
         return True
     log.info("first start: compiling kernels takes a minute or so; later starts reuse them")
     compilers = [
-        subprocess.Popen([sys.executable, "-P", "-m", _WARM, part], start_new_session=True)
+        subprocess.Popen([sys.executable, "-P", "-m", _WARM, part], process_group=0)
         for part in ("reading", "writing")
     ]
     try:

@@ -47,13 +47,13 @@ class Process:
         command = [sys.executable, "-P", "-m", "freshrank.serve.child", self.role, str(theirs)]
 
         def spawn(*more: int) -> int:
-            # In a session of its own, so that Ctrl-C reaches only the supervisor, which then
-            # stops the roles in the right order.
+            # In a group of its own, so that Ctrl-C reaches only the supervisor, which then stops
+            # the roles in order. Not a session: Linux weighs niceness only within one.
             self._popen = subprocess.Popen(
                 [*command, *self._arguments],
                 pass_fds=(theirs, *self._descriptors, *more),
                 env=_environment(),
-                start_new_session=True,
+                process_group=0,
             )
             return self._popen.pid
 
