@@ -16,7 +16,7 @@ from models.live import tables as t
 from models.live.atomics import fence
 from models.ordinal import scale
 from models.ordinal.user import solve_user
-from store.catalogue import labels
+from store.catalogue import exists, labels
 from store.ids import Texts
 from store.state import State
 
@@ -30,6 +30,7 @@ MAX_USER_EVENTS = 200_000
 _SAMPLE_RATINGS = 10_000
 _SAMPLE_EVENTS = 1_000_000
 _PRIOR_RATINGS = 3.0
+_STRAY_SHARE = 0.002  # at each end; these cannot stretch the scale
 
 
 class NoRatingsError(FreshrankError):
@@ -68,6 +69,8 @@ def predict(state: State, user: str, items: Sequence[str]) -> list[dict[str, Any
         return []
     rows = state.item_ids.find(Texts.of(items))
     rows[rows >= state.count(t.ITEMS)] = t.NONE
+    listed = np.flatnonzero(rows != t.NONE)
+    rows[listed[~exists(state.ledger.items[rows[listed]])]] = t.NONE
     rated, ratings = _ratings_of(state, user)
     model = cast(RatingScale | None, state.about.rating_scale)
     # A model that has seen one value only has learnt less than the ledger may know by now.
@@ -103,7 +106,7 @@ def _rating_rows(events: Array, row: int, most_events: int, rows: I32) -> int:
 
 def _whole(events: Array) -> Array:
     """The ratings among copied events, without any that the writer was removing just then."""
-    return events[(events["item"] != t.NONE) & ~np.isnan(events["rating"])]
+    return np.asarray(events[(events["item"] != t.NONE) & ~np.isnan(events["rating"])])
 
 
 def _ratings_of(state: State, user: str) -> tuple[I32, F64]:
@@ -129,7 +132,8 @@ def _from_model(
         model["reg"],
         model["user_ridge"],
     )
-    asked = np.where((rows != t.NONE)[:, None], state.rating_items[rows], 0.0)
+    asked = np.zeros((len(rows), own.shape[1]))
+    asked[rows != t.NONE] = state.rating_items[rows[rows != t.NONE]]
     curve = scale.Curve(*np.array(model["curve"]))
     expected = curve(asked[:, :OFFSET] @ factors + asked[:, OFFSET] + offset)
     return expected, (asked[:, COUNT] > 0) & (len(rated) > 0)
@@ -153,6 +157,8 @@ def _from_means(state: State, rated: I32, ratings: F64, rows: I32) -> tuple[F64,
     """The scale's values, and the overall mean plus the item's and the user's leanings."""
     sample = _newest_ratings(state)
     observed = sample["rating"].astype(np.float64)
+    ends = np.quantile(observed, [_STRAY_SHARE, 1 - _STRAY_SHARE], method="nearest")
+    observed, ratings = observed.clip(*ends), ratings.clip(*ends)
     mean = observed.mean()
     items, places = np.unique(sample["item"], return_inverse=True)
     leanings = np.bincount(places, observed - mean) / (np.bincount(places) + _PRIOR_RATINGS)

@@ -30,7 +30,7 @@ def fit_ratings(
     # The ledger's ends of the scale leave out stray values, which would bend every estimate.
     dials = builder.plain.ledger.dials[0]
     matrix = matrix.copy()
-    matrix.data = matrix.data.clip(*np.float32([dials["lowest_rating"], dials["highest_rating"]]))
+    matrix.data = matrix.data.clip(float(dials["lowest_rating"]), float(dials["highest_rating"]))
     found = batch.fit(matrix, seed=SEED, max_rank=_MAX_RANK, budget=_BUDGET, check=check)
     counts = np.bincount(matrix.indices, minlength=matrix.shape[1])
     scale = RatingScale(

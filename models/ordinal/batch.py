@@ -2,14 +2,16 @@
 
 import math
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from models.arrays import F64, I32
+from models.arrays import F64, I32, Array
 from models.eals.blocks import serial_blas
 from models.ordinal import scale
 from models.ordinal.bnrcg import Problem, minimise
+from models.ordinal.judge import Judge
 from models.ordinal.loss import Ratings
 from models.ordinal.manifold import Point
 from models.ordinal.search import Search
@@ -18,9 +20,8 @@ MAX_RANK = 128
 _HELD_OUT_SHARE = 0.1
 _MOST_HELD_OUT = 50_000
 _FEWEST_TO_SPLIT = 100
-# An offset is shrunk as if by this many more ratings that needed none.
-_PRIOR_RATINGS = 1.0, 30.0
-_FIRST_REG = 0.3  # as a share of the loss's mean curvature for an entry of X
+# At first an offset is shrunk as if by this many more ratings that needed none, least and most.
+_PRIOR_RATINGS = 1.0, 20.0
 _TOLERANCE = 1e-4
 _ITERATIONS = 40
 
@@ -33,12 +34,22 @@ class Fit(NamedTuple):
     user_offsets: F64
     item_offsets: F64
     thresholds: F64
-    cuts: F64
-    values: F64
+    cuts: F64  # the rating at which each level ends
+    values: F64  # the ratings that may be predicted
     curve: scale.Curve
-    reg: float
-    user_ridge: float
+    reg: float  # λ
+    user_ridge: float  # μ_b
     rmse: float | None  # of the expected rating, on the ratings that the search held out
+
+
+def _arrange(matrix: Any, cuts: F64) -> tuple[Ratings, Array, Array]:
+    """The levels, without users and items that have none, and the rows and columns that remain."""
+    counts = np.diff(matrix.indptr)
+    rows = np.flatnonzero(counts)
+    users = np.repeat(np.arange(len(rows), dtype=np.int32), counts[rows])
+    columns, items = np.unique(matrix.indices, return_inverse=True)
+    levels, shape = scale.levels_of(matrix.data, cuts), (len(rows), len(columns))
+    return Ratings(users, items.astype(np.int32), levels, shape, len(cuts)), rows, columns
 
 
 def _prior_ratings(rows: I32, residuals: F64) -> float:
@@ -50,6 +61,17 @@ def _prior_ratings(rows: I32, residuals: F64) -> float:
     return float(np.clip(ratio, *_PRIOR_RATINGS))
 
 
+def _first_problem(ratings: Ratings, reg: float | None, offsets: bool) -> Problem:
+    """Penalties on the scale of ℓ's curvature, which at the start is one for each threshold.
+
+    X's penalty counts every entry and ℓ only the observed ones, so λ also follows the density.
+    """
+    curvature, residuals = ratings.n_thresholds, ratings.levels - ratings.levels.mean()
+    by_user, by_item = (curvature * _prior_ratings(rows, residuals) for rows in ratings[:2])
+    reg = reg or curvature * len(residuals) / math.prod(ratings.shape)
+    return Problem(ratings, reg, (by_user, by_item) if offsets else None)
+
+
 def _start(ratings: Ratings) -> tuple[Point, F64]:
     """X = 0, no offsets, and the best thresholds for that."""
     users, items = ratings.shape
@@ -58,16 +80,18 @@ def _start(ratings: Ratings) -> tuple[Point, F64]:
     return Point(np.zeros((users, 0)), np.zeros(0), np.zeros((items, 0))), shifts
 
 
-def _spread(rows: F64, places: I32, count: int) -> F64:
+def _spread(rows: F64, places: Array, count: int) -> F64:
     table = np.zeros((count, *rows.shape[1:]))
     table[places] = rows
     return table
 
 
 def _constant(shape: tuple[int, int], value: float) -> Fit:
-    factors, offsets = ([np.zeros((size, *tail)) for size in shape] for tail in ((0,), ()))
+    """With one value, or none, there is no threshold and nothing to learn."""
+    A, B = (np.zeros((rows, 0)) for rows in shape)
+    b, c = (np.zeros(rows) for rows in shape)
     none, curve = np.zeros(0), scale.Curve(np.zeros(1), np.array([value]))
-    return Fit(*factors, *offsets, none, none, curve.ratings, curve, 1.0, 1.0, None)  # type: ignore
+    return Fit(A, B, b, c, none, none, curve.ratings, curve, 1.0, 1.0, None)
 
 
 def fit(
@@ -83,60 +107,31 @@ def fit(
 ) -> Fit:
     """Fit a CSR matrix. A `rank` or `reg` of None is searched for, in about `budget` iterations."""
     observed = np.asarray(matrix.data, np.float64)
-    cuts = scale.cuts_of(observed)
+    cuts, values = scale.cuts_of(observed), scale.values_of(observed)
     if not len(cuts):
-        return _constant(matrix.shape, observed[0] if len(observed) else 0.0)
-    values = scale.values_of(observed)
-    unit = float(np.abs(values).max())  # dividing by it keeps squares finite
-    ends = values[0] / unit, values[-1] / unit
-
-    counts = np.diff(matrix.indptr)
-    raters = np.flatnonzero(counts).astype(np.int32)
-    users = np.repeat(np.arange(len(raters), dtype=np.int32), counts[raters])
-    rated, items = np.unique(matrix.indices, return_inverse=True)
-    shape = len(raters), len(rated)
-    levels = scale.levels_of(observed, cuts)
-    ratings = Ratings(users, items.astype(np.int32), levels, shape, len(cuts))
+        return _constant(matrix.shape, values[0] if len(values) else 0.0)
+    ratings, rows, columns = _arrange(matrix, cuts)
 
     rng, held = np.random.default_rng(seed), np.zeros(len(observed), bool)
-    if splits := len(observed) >= _FEWEST_TO_SPLIT:
+    if splits := len(held) >= _FEWEST_TO_SPLIT:
         count = min(int(_HELD_OUT_SHARE * len(held)), _MOST_HELD_OUT)
         held[rng.choice(len(held), count, replace=False)] = True
-    # A handful of ratings can spare none, and are their own judge.
+    # A handful of ratings can spare none. They are their own judge, so nothing is tuned on them.
     train, judged = ratings.take(~held), held if splits else ~held
-    test, truth = ratings.take(judged), observed[judged] / unit
-
-    def curve_and_error(point: Point, shifts: F64) -> tuple[scale.Curve, float]:
-        scores = test.scores(*point.factors(), shifts)
-        curve = scale.fitted_curve(scores, truth, *ends)
-        return curve, float(np.mean((curve(scores) - truth) ** 2))
-
-    # At the start every hinge is active, so a rating's curvature is the number of thresholds.
-    ridges = None
-    if offsets:
-        residuals = levels - levels.mean()
-        by_user, by_item = (_prior_ratings(rows, residuals) for rows in ratings[:2])
-        ridges = len(cuts) * by_user, len(cuts) * by_item
-    first_reg = reg or _FIRST_REG * len(cuts) * len(observed) / math.prod(shape)
+    judge = Judge(ratings.take(judged), observed[judged], values)
+    search = Search(judge.errors, rng, tunes_reg=splits and not reg, budget=budget, check=check)
 
     with serial_blas():
-        search = Search(
-            train,
-            ridges,
-            lambda point, shifts: curve_and_error(point, shifts)[1],
-            rng,
-            tunes_reg=reg is None and splits,
-            budget=budget,
-            check=check,
-        )
-        best = search.solve(*_start(train), first_reg)
+        best = search.solve(_first_problem(train, reg, offsets), *_start(train))
+        if splits:
+            best = search.tune_ridges(best)
         if rank is None:
-            best = search.find_rank(best, min(max_rank if splits else 1, *shape))
+            best = search.find_rank(best, min(max_rank if splits else 1, *ratings.shape))
         else:
-            best = search.reach_rank(best, min(rank, *shape))
-        curve, error = curve_and_error(best.point, best.shifts)
+            best = search.reach_rank(best, min(rank, *ratings.shape))
+        problem = replace(best.problem, ratings=ratings)
         final = minimise(
-            Problem(ratings, best.reg, ridges),
+            problem,
             best.point,
             best.shifts,
             tolerance=_TOLERANCE,
@@ -146,15 +141,15 @@ def fit(
 
     (A, B), (thresholds, b, c) = final.point.factors(), ratings.split(final.shifts)
     return Fit(
-        user_factors=_spread(A, raters, matrix.shape[0]),
-        item_factors=_spread(B, rated, matrix.shape[1]),
-        user_offsets=_spread(b, raters, matrix.shape[0]),
-        item_offsets=_spread(c, rated, matrix.shape[1]),
+        user_factors=_spread(A, rows, matrix.shape[0]),
+        item_factors=_spread(B, columns, matrix.shape[1]),
+        user_offsets=_spread(b, rows, matrix.shape[0]),
+        item_offsets=_spread(c, columns, matrix.shape[1]),
         thresholds=thresholds,
         cuts=cuts,
         values=values,
-        curve=scale.Curve(curve.scores, curve.ratings * unit),
-        reg=best.reg,
-        user_ridge=ridges[0] if ridges else math.inf,
-        rmse=unit * math.sqrt(error) if splits else None,
+        curve=judge.curve(best.point, best.shifts).moved(train.split(best.shifts)[0], thresholds),
+        reg=problem.reg,
+        user_ridge=problem.ridges[0] if problem.ridges else math.inf,
+        rmse=judge.unit * math.sqrt(best.error) if splits else None,
     )

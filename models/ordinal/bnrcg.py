@@ -45,9 +45,9 @@ class Problem:
         if entries is None:
             entries = self.ratings.entries(*point.factors())
         loss, squares = self.ratings.loss(entries, shifts), point.sigma**2
-        penalty = self.reg * np.sum(squares + BARRIER / squares)
-        penalty += self._ridge_of_each_shift() @ shifts**2
-        return Iterate(point, shifts, entries, loss, loss.value + float(penalty) / 2)
+        penalty = self.reg * float(np.sum(squares + BARRIER / squares))
+        penalty += float(self._ridge_of_each_shift() @ shifts**2)
+        return Iterate(point, shifts, entries, loss, loss.value + penalty / 2)
 
     def gradient(self, here: Iterate) -> Tangent:
         """grad f: the projection of Ĝ + λU diag(σ − ν/σ³)Vᵀ (equation 10, Algorithm 3)."""
