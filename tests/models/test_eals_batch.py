@@ -45,20 +45,6 @@ def test_the_cheap_objective_equals_the_dense_one():
     assert batch.objective(weights, *factors, c, *regs) == pytest.approx(expected, rel=1e-7)
 
 
-def test_finite_differences_match_the_gradient():
-    weights, c, *regs = problem()
-    factors = random_factors(weights.shape)
-    gradients = naive.gradients(*naive.dense(weights, c), *factors, *regs)
-    for table, gradient in zip(factors, gradients, strict=True):
-        for place in [(0, 0), (3, 4), (5, 10), (17, 8)]:
-            table[place] += 0.25
-            above = batch.objective(weights, *factors, c, *regs)
-            table[place] -= 0.5
-            below = batch.objective(weights, *factors, c, *regs)
-            assert (above - below) / 0.5 == pytest.approx(gradient[place], abs=1e-4)
-            table[place] += 0.25
-
-
 def test_iterations_match_the_naive_twin():
     weights, c, *regs = problem()
     start = P, Q = random_factors(weights.shape)

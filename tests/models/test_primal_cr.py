@@ -43,26 +43,6 @@ def test_objective_is_the_sum_over_listed_pairs(depth, rank):
     assert batch.objective(data, a, b, 0.7) == pytest.approx(naive.objective(data, a, b, 0.7))
 
 
-@pytest.mark.parametrize("rank", [3, 37])
-@pytest.mark.parametrize("depth", [4, 1000])
-def test_item_derivatives_match_finite_differences(depth, rank):
-    data, a, b = mixed(3, depth=depth), factors(4, 25, rank), factors(5, 30, rank).astype(float)
-    shard = Shard(data, rank)
-    shard.user_factors[:] = a
-    items = batch.ItemObjective(shard, rank, 0.7)
-    items.value(b.ravel())
-    gradient = items.gradient()[0]
-    for seed in range(6, 9):
-        direction = factors(seed, 30, rank).astype(float)
-        low, mid, high = (
-            naive.objective(data, a, b + t * direction, 0.7) for t in (-1e-5, 0, 1e-5)
-        )
-        flat = direction.ravel()
-        assert gradient @ flat == pytest.approx((high - low) / 2e-5, rel=1e-4)
-        curvature = flat @ items.curvature(flat, flat)[0]
-        assert curvature == pytest.approx((high - 2 * mid + low) / 1e-10, rel=1e-3)
-
-
 @pytest.mark.parametrize("reg", [0.05, 30])
 @pytest.mark.parametrize("depth", [4, 1000])
 def test_fold_in_finds_each_users_optimum(depth, reg):

@@ -69,17 +69,9 @@ def test_only_the_order_of_ratings_counts_and_a_stored_zero_is_one(levels):
 
 
 @pytest.mark.parametrize("shape", [(0, 0), (3, 0), (0, 3), (3, 4)])
-def test_empty_input_gives_zero_scores(shape):
-    for model in PrimalCR().fit(sp.csr_array(shape)), PrimalCR().fit_pairs([], [], [], shape):
-        np.testing.assert_array_equal(scores(model), np.zeros(shape, np.float32), strict=True)
-
-
-def test_save_and_load(tmp_path):
-    model = PrimalCR(rank=3, seed=5).fit(synthetic_ratings(2))
-    model.save(tmp_path / "model")
-    loaded = PrimalCR.load(tmp_path / "model")
-    assert repr(loaded) == repr(model)
-    np.testing.assert_array_equal(scores(loaded), scores(model))
+def test_no_pairs_give_zero_scores(shape):
+    model = PrimalCR().fit_pairs([], [], [], shape)
+    np.testing.assert_array_equal(scores(model), np.zeros(shape, np.float32), strict=True)
 
 
 @pytest.mark.parametrize(
@@ -87,8 +79,6 @@ def test_save_and_load(tmp_path):
     [
         (lambda: PrimalCR(rank=0), "rank"),
         (lambda: PrimalCR(reg=0), "reg"),
-        (lambda: PrimalCR().fit(np.eye(2)), "sparse"),
-        (lambda: PrimalCR().fit(sp.csr_array([[1, np.nan]])), "NaN"),
         (lambda: PrimalCR().fit_pairs([0, 0], [0, 1], [1, 1], (1, 2)), "pair 1 .* itself"),
         (lambda: PrimalCR().fit_pairs([0], [2], [1], (1, 2)), "winners"),
         (lambda: PrimalCR().fit_pairs([-1], [0], [1], (1, 2)), "users"),

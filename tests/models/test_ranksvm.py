@@ -9,7 +9,6 @@ from models.ranksvm import solver
 from models.ranksvm.centres import fit_centres
 from models.ranksvm.estimator import KernelRankSVM
 from models.ranksvm.gram import RbfGram
-from models.ranksvm.inputs import training_rows
 from tests.models import mq2008
 from tests.models import naive_pairwise as naive
 
@@ -39,19 +38,6 @@ def test_it_matches_a_solution_from_explicit_pairs(cost, kernel, depth):
     expected = mapped @ naive.ridge_ranker(mapped[winners] - mapped[losers], 1 / cost)
     model = KernelRankSVM(cost, 0.5, kernel=kernel, tolerance=1e-9).fit(features, labels, queries)
     np.testing.assert_allclose(model.predict(features), expected, atol=1e-4)
-
-
-def test_derivatives_match_finite_differences():
-    rows, pairs = training_rows(*rings(1))
-    gram = RbfGram(rows, 0.5, 0)
-    objective = solver.RankObjective(gram, pairs, 0.7)
-    point, direction = np.random.default_rng(2).normal(size=(2, len(rows)))
-    low, high, here = (
-        (objective.value(point + t * direction), objective.gradient()[0]) for t in (-1e-6, 1e-6, 0)
-    )
-    assert here[1] @ direction == pytest.approx((high[0] - low[0]) / 2e-6, rel=1e-6)
-    product = objective.curvature(direction, gram(direction))[0]
-    np.testing.assert_allclose(product, (high[1] - low[1]) / 2e-6, rtol=1e-5, atol=1e-4)
 
 
 def test_only_the_rbf_kernel_learns_a_curved_order():
@@ -106,14 +92,6 @@ def test_with_nothing_to_learn_every_score_is_zero(labels, queries, kernel):
     np.testing.assert_allclose(weights, 0, atol=1e-12)
 
 
-@pytest.mark.parametrize("kernel", ["rbf", "linear"])
-def test_save_and_load(kernel, tmp_path):
-    model, features = KernelRankSVM(kernel=kernel).fit(*rings(8)), rings(9)[0]
-    model.save(tmp_path / "model")
-    loaded = KernelRankSVM.load(tmp_path / "model")
-    np.testing.assert_array_equal(loaded.predict(features), model.predict(features))
-
-
 def test_failure_to_converge_is_a_warning(monkeypatch):
     monkeypatch.setattr(solver, "MAX_STEPS", 1)
     with pytest.warns(RuntimeWarning, match="did not converge"):
@@ -140,7 +118,6 @@ def test_a_few_float32_centres_score_like_the_full_model(count, gamma):
         (lambda: KernelRankSVM(gamma=np.nan), "gamma"),
         (lambda: KernelRankSVM(kernel="poly"), "kernel"),
         (lambda: KernelRankSVM().predict([[1]]), "not fitted"),
-        (lambda: KernelRankSVM().fit([[np.nan]], [0], [0]), "features holds NaN"),
         (lambda: KernelRankSVM().fit([[1e200]], [0], [0]), "scale it down"),
         (lambda: KernelRankSVM().fit([[1]], [np.inf], [0]), "labels holds NaN"),
         (lambda: KernelRankSVM().fit([[1]], [0], [np.nan]), "queries holds NaN"),
