@@ -4,6 +4,7 @@
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -19,6 +20,9 @@ _RELAXATION = 1.5
 _FOLD_IN_SWEEPS = 50
 _FOLD_IN_TOLERANCE = 0.01
 _GRAM_CHUNKS_AT_ONCE = 64
+
+# `blocks.improve` for all the users or all the items, wherever their entries are.
+HalfStep = Callable[[F32, F32, Fixed, float], F64]
 
 
 def popularity_weights(weights: Any, c0: float, alpha: float) -> tuple[F32, float]:
@@ -55,9 +59,21 @@ def objective(
     """
     users = Block.of(weights, np.ones(len(P), np.float32), user_reg)
     P, Q, c = (np.require(array, np.float32, ["C", "W"]) for array in (P, Q, c))
-    observed = run_spans(lambda *span: _observed(users, P, Q, c, *span), users.spans(), threads)
+    observed = observed_loss(users, P, Q, c, threads)
+    return complete_objective(observed, P, Q, c, user_reg, item_reg, threads)
+
+
+def observed_loss(users: Block, P: F32, Q: F32, c: F32, threads: int | None = None) -> float:
+    """The objective's first sum, which adds up over blocks of users."""
+    return sum(run_spans(lambda *span: _observed(users, P, Q, c, *span), users.spans(), threads))
+
+
+def complete_objective(
+    observed: float, P: F32, Q: F32, c: F32, user_reg: F32, item_reg: F32, threads: int | None
+) -> float:
+    """The objective, given its first sum. The rest needs no entries."""
     everywhere = np.vdot(gram(P, None, threads), gram(Q, c, threads))
-    return float(sum(observed) + everywhere + _penalty(P, user_reg) + _penalty(Q, item_reg))
+    return float(observed + everywhere + _penalty(P, user_reg) + _penalty(Q, item_reg))
 
 
 @kernel
@@ -89,6 +105,32 @@ def relaxation(iteration: int, iterations: int) -> float:
     return _RELAXATION if 1 < iteration < iterations else 1.0
 
 
+def alternate(
+    step_users: HalfStep,
+    step_items: HalfStep,
+    P: F32,
+    Q: F32,
+    c: F32,
+    iterations: int,
+    threads: int | None,
+    report: Callable[[int], None],
+) -> None:
+    """Algorithm 1's outer loop, on P and Q in place. `report` gets each iteration's number."""
+    user_c, item_c = np.ones(len(P), np.float32), np.require(c, np.float32, ["C", "W"])
+    with serial_blas():
+        cache = gram(Q, c, threads)
+        for iteration in range(1, iterations + 1):
+            overshoot = relaxation(iteration, iterations)
+            for step, rows, other, other_c in (
+                (step_users, P, Q, item_c),
+                (step_items, Q, P, user_c),
+            ):
+                spectrum, basis = eigenbasis(cache)
+                turn(other, basis, threads)
+                cache = step(rows, basis, Fixed(other, other_c, spectrum), overshoot)
+            report(iteration)
+
+
 def fit(
     weights: Any,
     c: F32,
@@ -113,17 +155,13 @@ def fit(
         P, Q = (np.array(factors, np.float32, order="C") for factors in start)
     users = Block.of(weights, np.ones(len(P), np.float32), user_reg)
     items = Block.of(weights.T.tocsr(), c, item_reg)
-    with serial_blas():
-        cache = gram(Q, c, threads)
-        for iteration in range(1, iterations + 1):
-            overshoot = relaxation(iteration, iterations)
-            for block, rows, other, other_c in ((users, P, Q, items.c), (items, Q, P, users.c)):
-                spectrum, basis = eigenbasis(cache)
-                turn(other, basis, threads)
-                fixed = Fixed(other, other_c, spectrum)
-                cache = improve(block, rows, basis, fixed, overshoot, threads)
-            if on_iteration is not None:
-                on_iteration(iteration, objective(weights, P, Q, c, user_reg, item_reg, threads))
+
+    def report(iteration: int) -> None:
+        if on_iteration is not None:
+            on_iteration(iteration, objective(weights, P, Q, c, user_reg, item_reg, threads))
+
+    step_users, step_items = (partial(improve, side, threads=threads) for side in (users, items))
+    alternate(step_users, step_items, P, Q, c, iterations, threads, report)
     return P, Q
 
 
