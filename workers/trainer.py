@@ -22,7 +22,7 @@ from store.log import Log, format_position
 from store.registry import ModelRecord, Registry
 from store.replica import Replica
 from workers.background import in_background
-from workers.fit import Cluster
+from workers.cluster import connect
 from workers.ratings import fit_ratings
 from workers.settings import WorkerSettings
 from workers.tuning import Live, Outcome, train
@@ -196,16 +196,17 @@ class Trainer:
                 record.tuned_events > 0,
             )
         builder = Builder(history.events, None, settings.types())
-        outcome = train(
-            builder,
-            history.events,
-            tune=tune,
-            live=live,
-            fixed=settings.fixed(),
-            threads=settings.threads,
-            progress=progress,
-            cluster=Cluster(),
-        )
+        with connect(settings.dask_scheduler, settings.threads) as cluster:
+            outcome = train(
+                builder,
+                history.events,
+                tune=tune,
+                live=live,
+                fixed=settings.fixed(),
+                threads=settings.threads,
+                progress=progress,
+                cluster=cluster,
+            )
         if outcome.rejection:
             return outcome
         ratings, scale = fit_ratings(builder, settings.threads, lambda: progress(1.0, "ratings"))
