@@ -4,6 +4,7 @@ import csv
 import random
 from itertools import product
 from pathlib import Path
+from typing import Any
 
 # A title is one of a genre's openings with one of its endings.
 _GENRES = {
@@ -54,7 +55,7 @@ def _films() -> dict[str, list[tuple[str, str]]]:
     return films
 
 
-def _events(films: dict[str, list[tuple[str, str]]]) -> list[tuple[object, ...]]:
+def _events(films: dict[str, list[tuple[str, str]]]) -> list[tuple[Any, ...]]:
     chance, events = random.Random(2), []
     for favourite, number in product(films, range(1, _FANS_A_GENRE + 1)):
         second, loathed = chance.sample([genre for genre in films if genre != favourite], 2)
@@ -78,7 +79,9 @@ def _events(films: dict[str, list[tuple[str, str]]]) -> list[tuple[object, ...]]
 def write(folder: Path) -> tuple[Path, Path]:
     """Write the items and the events as CSV. They are the same every time."""
     films = _films()
-    items = [(*film, genre) for genre, listed in films.items() for film in listed]
+    items: list[tuple[Any, ...]] = [
+        (*film, genre) for genre, listed in films.items() for film in listed
+    ]
     paths = folder / "demo-films.csv", folder / "demo-events.csv"
     headers = ("item", "title", "categories"), ("user", "item", "type", "rating", "timestamp")
     for path, header, rows in zip(paths, headers, (items, _events(films)), strict=True):

@@ -17,6 +17,8 @@ from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
+import numba.extending
+import numpy as np
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -98,3 +100,20 @@ def kernel(function: Function) -> Function:
 def inline(function: Function) -> Function:
     """Compile a small helper that is always inlined into the kernels that call it."""
     return _compile(function, forceinline=True)
+
+
+def borrowing(compiled: Function) -> Function:
+    """Drop reference counts from a kernel that makes no array. They dominate short loops."""
+    cast(Any, compiled).targetoptions["_nrt"] = False
+    return compiled
+
+
+def intrinsic(typer: Callable[..., Any]) -> Callable[..., Any]:
+    """A function for kernels that is written in LLVM's own instructions."""
+    return cast(Callable[..., Any], numba.extending.intrinsic(typer))
+
+
+# A kernel is compiled anew for each integer width, and for each constant that it is called with.
+# Passing such arguments through these keeps it to one version.
+as_int = cast(Callable[[Any], int], np.int64)
+as_bool = cast(Callable[[Any], bool], np.bool_)

@@ -14,12 +14,12 @@ So all three come from sums over active partners. Explicit pairs are walked one 
 partners above j lie in a prefix and those below it in a suffix (Primal-CR++, equation 15).
 """
 
-from typing import Any, NamedTuple, cast
+from typing import NamedTuple
 
 import numpy as np
 
 from models.arrays import F64, I32, I64
-from models.jit import Function, inline, kernel
+from models.jit import borrowing, inline, kernel
 
 # Beyond either limit, a Fenwick tree replaces the table of prefix sums.
 _TABLE_WIDTH = 32
@@ -61,12 +61,6 @@ class Scratch(NamedTuple):
     values: F64
     order: I32
     spare: I32
-
-
-def _borrowing(compiled: Function) -> Function:
-    """Drop reference counts from a kernel that makes no array. They dominate on short lists."""
-    cast(Any, compiled).targetoptions["_nrt"] = False
-    return compiled
 
 
 @kernel
@@ -120,7 +114,7 @@ def _table_width(depth: int) -> int:
     return depth // 4 * 4 + 4
 
 
-@_borrowing
+@borrowing
 @inline
 def _sums_by_table(sweep: I32, depth: int, values: F64, table: F64, up: F64, down: F64) -> None:
     """table[p, l] sums the first p values of a level under l, so a sum is two look-ups.
@@ -143,7 +137,7 @@ def _sums_by_table(sweep: I32, depth: int, values: F64, table: F64, up: F64, dow
         down[p] = table[np.uint64(count * width + own)] - table[np.uint64(floor + own)]
 
 
-@_borrowing
+@borrowing
 @inline
 def _sums_by_tree(sweep: I32, depth: int, values: F64, tree: F64, up: F64, down: F64) -> None:
     """Algorithm 5's two sweeps, on a Fenwick tree over the levels."""
@@ -171,7 +165,7 @@ def _sums_by_tree(sweep: I32, depth: int, values: F64, tree: F64, up: F64, down:
                 down[p] = total
 
 
-@_borrowing
+@borrowing
 @kernel
 def _partner_sums(sweep: I32, depth: int, values: F64, sums: F64, up: F64, down: F64) -> None:
     """Sum `values` over each entry's active partners above and below. All go by score order."""
@@ -181,7 +175,7 @@ def _partner_sums(sweep: I32, depth: int, values: F64, sums: F64, up: F64, down:
         _sums_by_tree(sweep, depth, values, sums, up, down)
 
 
-@_borrowing
+@borrowing
 @kernel
 def evaluate(pairs: Pairs, index: int, scores: F64, gradient: F64, scratch: Scratch) -> float:
     """One list's loss. Writes its gradient, and notes the active pairs for `hessian_product`."""
@@ -233,7 +227,7 @@ def evaluate(pairs: Pairs, index: int, scores: F64, gradient: F64, scratch: Scra
     return loss
 
 
-@_borrowing
+@borrowing
 @kernel
 def hessian_product(pairs: Pairs, index: int, vector: F64, product: F64, scratch: Scratch) -> None:
     """Write Hv for one list, at the scores that it was last evaluated with."""

@@ -6,13 +6,15 @@ multiply and divide with each other, and with a number on the right. Usable only
 """
 
 import operator
-from collections.abc import Callable, Iterable
-from typing import Any, cast
+from collections.abc import Iterable
+from typing import Any
 
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
-from numba.extending import intrinsic, models, overload, register_model
+from numba.extending import models, overload, register_model
+
+from models.jit import intrinsic
 
 LANES = 8
 Pointer = Any
@@ -31,10 +33,6 @@ class _VectorType(types.Type):  # type: ignore[misc]
 
 _LINE, _TILE = _VectorType(LANES), _VectorType(LANES * LANES)
 register_model(_VectorType)(lambda manager, kind: models.PrimitiveModel(manager, kind, kind.llvm))
-
-
-def _intrinsic(typer: Callable[..., Any]) -> Callable[..., Any]:
-    return cast(Callable[..., Any], intrinsic(typer))
 
 
 def _integers(values: Iterable[int]) -> Any:
@@ -60,7 +58,7 @@ def _first_lanes(builder: Any, count: Any) -> Any:
     return builder.icmp_signed("<", _integers(_EACH), _spread(builder, builder.trunc(count, _INT)))
 
 
-@_intrinsic
+@intrinsic
 def address(_: Any, array: Any, offset: Any) -> Any:
     """A pointer to a flat offset of a C-contiguous array, which the caller must keep alive.
 
@@ -73,7 +71,7 @@ def address(_: Any, array: Any, offset: Any) -> Any:
     return (types.CPointer(array.dtype)(array, types.intp), build) if array.layout == "C" else None
 
 
-@_intrinsic
+@intrinsic
 def load(_: Any, floats: Any, offset: Any, count: Any) -> Any:
     """Up to `count` numbers from `floats[offset]` on, then zeros. Nothing further is read."""
 
@@ -95,7 +93,7 @@ def load(_: Any, floats: Any, offset: Any, count: Any) -> Any:
     return _LINE(floats, types.intp, types.intp), build
 
 
-@_intrinsic
+@intrinsic
 def store(_: Any, floats: Any, offset: Any, count: Any, vector: Any) -> Any:
     """Write up to `count` lanes from `floats[offset]` on."""
 
@@ -107,7 +105,7 @@ def store(_: Any, floats: Any, offset: Any, count: Any, vector: Any) -> Any:
     return types.void(types.CPointer(types.float32), types.intp, types.intp, _LINE), build
 
 
-@_intrinsic
+@intrinsic
 def prefetch(_: Any, floats: Any, offset: Any) -> Any:
     """Ask for the cache line of `floats[offset]`, without waiting for it."""
 
@@ -118,13 +116,13 @@ def prefetch(_: Any, floats: Any, offset: Any) -> Any:
     return types.void(floats, types.intp), build
 
 
-@_intrinsic
+@intrinsic
 def splat(_: Any, number: Any) -> Any:
     """A number in every lane."""
     return _LINE(types.float32), lambda context, builder, signature, args: _spread(builder, *args)
 
 
-@_intrinsic
+@intrinsic
 def unit(_: Any, lane: Any) -> Any:
     """One in this lane and zero in the others."""
 
@@ -135,7 +133,7 @@ def unit(_: Any, lane: Any) -> Any:
     return _LINE(types.int32), build
 
 
-@_intrinsic
+@intrinsic
 def total(_: Any, vector: Any) -> Any:
     """The sum of the lanes."""
 
@@ -149,7 +147,7 @@ def total(_: Any, vector: Any) -> Any:
     return types.float32(_LINE), build
 
 
-@_intrinsic
+@intrinsic
 def maximum(_: Any, left: Any, right: Any) -> Any:
     """The larger in each lane."""
 
@@ -159,7 +157,7 @@ def maximum(_: Any, left: Any, right: Any) -> Any:
     return _LINE(_LINE, _LINE), build
 
 
-@_intrinsic
+@intrinsic
 def flush(_: Any, vector: Any) -> Any:
     """Zero the lanes so small that their products would be subnormal, which is slow."""
 
@@ -171,7 +169,7 @@ def flush(_: Any, vector: Any) -> Any:
     return _LINE(_LINE), build
 
 
-@_intrinsic
+@intrinsic
 def outer(_: Any, left: Any, right: Any) -> Any:
     """The tile left rightᵀ."""
 
@@ -182,7 +180,7 @@ def outer(_: Any, left: Any, right: Any) -> Any:
     return _TILE(_LINE, _LINE), build
 
 
-@_intrinsic
+@intrinsic
 def times(_: Any, floats: Any, offset: Any, vector: Any) -> Any:
     """The tile stored from `floats[offset]` on, times a vector."""
 
@@ -199,7 +197,7 @@ def times(_: Any, floats: Any, offset: Any, vector: Any) -> Any:
     return _LINE(types.CPointer(types.float32), types.intp, _LINE), build
 
 
-@_intrinsic
+@intrinsic
 def diagonal(_: Any, tile: Any) -> Any:
     """A tile's diagonal."""
 
@@ -209,7 +207,7 @@ def diagonal(_: Any, tile: Any) -> Any:
     return _LINE(_TILE), build
 
 
-@_intrinsic
+@intrinsic
 def substitute(_: Any, tile: Any, right: Any, scale: Any) -> Any:
     """Forward substitution: x_f = scale_f (right_f − Σ_{g<f} tile_gf x_g), for f in order."""
 
@@ -227,7 +225,7 @@ def substitute(_: Any, tile: Any, right: Any, scale: Any) -> Any:
 
 
 def _define(operations: tuple[Any, ...], instruction: str) -> None:
-    @_intrinsic
+    @intrinsic
     def apply(_: Any, left: Any, right: Any) -> Any:
         def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
             other = args[1] if right == left else _spread(builder, args[1], left.llvm.count)

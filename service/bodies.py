@@ -126,7 +126,7 @@ class JsonRoute(APIRoute):
                 body += piece
             headers = [pair for pair in request.scope["headers"] if pair[0] != b"content-type"]
             headers.append((b"content-type", b"application/json"))
-            parsed = Request(request.scope | {"headers": headers})
+            parsed = Request({**request.scope, "headers": headers})
             parsed._body = b"" if body.isspace() else bytes(body[:1])
             parsed._json = parse(body, settings) if parsed._body else None
             return await handle(parsed)

@@ -32,6 +32,7 @@ class Context:
         self.draining = self._was_ready = False
         self._quick = ThreadPoolExecutor(_QUICK_THREADS, "redis")
         self._slow = ThreadPoolExecutor(_SLOW_THREADS, "bulk")
+        self._reads = ThreadPoolExecutor(_SLOW_THREADS, "scan")
 
     def is_ready(self) -> bool:
         """Once ready, a process stays so through lag or an outage, until it drains."""
@@ -48,7 +49,7 @@ class Context:
 
         def run() -> Result:
             if time.monotonic() - queued > patience_s:
-                raise UnavailableError("too many requests are waiting for Redis; retry shortly")
+                raise UnavailableError("too many requests are waiting; retry shortly")
             return task()
 
         return await asyncio.get_running_loop().run_in_executor(pool, run)
@@ -58,8 +59,12 @@ class Context:
         return await self._run(self._quick, self.database.settings.redis_timeout_s / 2, task)
 
     async def bulk(self, task: Callable[[], Result]) -> Result:
-        """Run long work off the event loop."""
+        """Run long work with history or files off the event loop."""
         return await self._run(self._slow, self.settings.admin_timeout_s, task)
+
+    async def scan(self, task: Callable[[], Result]) -> Result:
+        """Run a slow read of live state off the event loop, where Redis cannot hold it up."""
+        return await self._run(self._reads, self.settings.wait_timeout_s, task)
 
     async def until(self, done: Callable[[State], bool], timeout_s: float | None = None) -> bool:
         """Wait for something to be true of live state. False if time ran out."""

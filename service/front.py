@@ -92,5 +92,5 @@ class Front:
         try:
             await (refusal or self.app)(scope, receive, send_and_note)
         finally:
-            template = getattr(scope.get("route"), "path_format", path)
+            template = scope["route"].path_format if "route" in scope else path
             self._requests.count(method, template, status, perf_counter() - start)

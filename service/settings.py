@@ -48,7 +48,9 @@ class ApiSettings(BaseModel):
     admin_timeout_s: float = Field(
         900.0, gt=0, description="How long a request waits for a retrain, rollback or snapshot."
     )
-    body_timeout_s: float = Field(30.0, gt=0, description="How long a request's body may stall.")
+    body_timeout_s: float = Field(
+        30.0, gt=0, description="How long a request may stall while it is sent."
+    )
     drain_s: float = Field(
         0.0, ge=0, description="On SIGTERM, go on serving this long while /readyz answers 503."
     )

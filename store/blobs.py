@@ -50,7 +50,7 @@ class Shelf:
     def write(self, label: str, *parts: Any) -> Blob:
         """Store buffers of bytes as one blob. No chunk spans two of them."""
         name, digest, chunks = f"{label}-{uuid.uuid4().hex}", xxhash.xxh3_128(), 0
-        for part in map(memoryview, parts):
+        for part in (memoryview(part) for part in parts):
             for start in range(0, len(part), CHUNK_BYTES):
                 chunk = part[start : start + CHUNK_BYTES]
                 self._database.call("HSET", self.key, f"{name}/{chunks}", chunk)

@@ -21,10 +21,10 @@ from models.live.matrices import Matrices
 from models.live.recipe import Recipe
 from models.primal_cr import batch as primal_cr
 from store.catalogue import change_items
-from store.events import KNOWN_TYPES
+from store.events import KNOWN_TYPES, TypeTable
 from store.model import Model
 from store.state import ID_TABLES, About, State
-from store.writer import TypeTable, Writer
+from store.writer import Writer
 
 # The trend's time constant in events: its least, and its value before the first model.
 _SHORTEST_TREND = 100
@@ -147,7 +147,7 @@ class Builder:
         entries = np.bincount(weights.indices, minlength=len(items))
         new = np.flatnonzero((missing == 0) & (entries > 0))
         missing[new] = model.new_item_weight
-        for item in new:
+        for item in new.tolist():
             start_row(item, items[item])
         users = eals.fold_in(weights, items, missing, user_regs, threads=threads)
         if len(new):

@@ -82,12 +82,12 @@ def change_items(writer: Writer, changes: Any) -> None:
     )
 
     items, progress = state.ledger.items, state.progress
-    for field, used, parts, pool in (
+    for field, used, (bounds, values), pool in (
         ("title", TITLE_BYTES, titles, state.titles),
         ("categories", CATEGORY_SLOTS, (offsets, categories), state.ledger.categories),
     ):
         given = rows[changes[field].is_valid().to_numpy()]
-        progress[used] = _set_spans(items[field], given, *parts, pool, progress[used])
+        progress[used] = _set_spans(items[field], given, bounds, values, pool, progress[used])
 
     cold = rows[(items["missing_weight"][rows] == 0) & changes["categories"].is_valid().to_numpy()]
     if len(cold) and state.about.rank:

@@ -65,8 +65,8 @@ def _connect(url: str, timeout_s: float) -> Any:
     watch = {"password": query.pop("sentinel_password", None), "socket_timeout": 0.5}
     options |= query | ({"ssl": True} if parts.scheme.startswith("rediss") else {})
     addresses = [urlsplit(f"//{host}") for host in hosts.split(",")]
-    sentinel: Any = Sentinel(  # type: ignore[no-untyped-call]
-        [(address.hostname, address.port or _SENTINEL_PORT) for address in addresses],
+    sentinel: Any = Sentinel(
+        [(address.hostname or "", address.port or _SENTINEL_PORT) for address in addresses],
         sentinel_kwargs=options | watch | {"socket_connect_timeout": 0.5},
     )
     login = {"username": unquote(user) or None, "password": unquote(password) or None}

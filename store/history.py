@@ -8,7 +8,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from models.errors import FormatError, NewerFormatError
-from store import entries
+from store import entries, snapshots
 from store.blobs import Blob, DamagedError, Shelf
 from store.catalogue import CHANGE_SCHEMA, latest
 from store.database import Database
@@ -16,6 +16,7 @@ from store.edits import apply_edits
 from store.entries import Edit, Merge, from_parquet
 from store.events import EVENT_SCHEMA
 from store.log import BrokenChainError, Cursor, Head, Log
+from store.registry import Registry
 from store.snapshots import Snapshot
 
 FORMAT_VERSION = 1
@@ -46,19 +47,33 @@ class Manifest(msgspec.Struct, frozen=True):
         return found + ([self.catalogue] if self.catalogue else [])
 
 
-class _Format(msgspec.Struct):
+class _Formats(msgspec.Struct):
+    """The part of a manifest or a snapshot's record that every format has."""
+
     format: int
+    snapshots: "list[_Formats]" = msgspec.field(default_factory=list)
 
 
 def read_manifest(database: Database) -> Manifest:
     if (data := database.call("GET", "manifest")) is None:
         return Manifest()
     try:
-        if (version := msgspec.json.decode(data, type=_Format).format) > FORMAT_VERSION:
-            raise NewerFormatError("the archive", version)
+        found = msgspec.json.decode(data, type=_Formats)
+        if found.format > FORMAT_VERSION:
+            raise NewerFormatError("the archive", found.format)
+        for snapshot in found.snapshots:
+            if snapshot.format > snapshots.FORMAT_VERSION:
+                raise NewerFormatError("a snapshot", snapshot.format)
         return msgspec.json.decode(data, type=Manifest)
     except msgspec.MsgspecError as error:
         raise FormatError(f"the manifest is damaged ({error}); restore a backup") from None
+
+
+def open_log(database: Database) -> Head:
+    """Refuse data of a newer format before anything is written, then start the log if need be."""
+    read_manifest(database)
+    Registry(database).records()
+    return Log(database).open()
 
 
 def archive_shelf(database: Database) -> Shelf:

@@ -19,7 +19,7 @@ from store import entries
 from store.catalogue import latest, upserts
 from store.database import Database
 from store.files import CheckedFile
-from store.history import read_history
+from store.history import open_log, read_history
 from store.ids import Texts, hash_text
 from store.log import APPEND, LOG_KEYS, Log, parse_position
 
@@ -31,7 +31,7 @@ _APPEND_CHUNK = f"""{APPEND}
 if redis.call('LLEN', KEYS[3]) ~= tonumber(ARGV[4]) then return false end
 redis.call('RPUSH', KEYS[3], ARGV[3])
 redis.call('HINCRBY', KEYS[2], 'events', ARGV[2])
-redis.call('SET', KEYS[4], 1, 'EX', 5)
+redis.call('SET', KEYS[4], 1, 'EX', 10)
 return append('{entries.IMPORT}', ARGV[1], ARGV[2])
 """
 
@@ -45,7 +45,7 @@ class Imported(NamedTuple):
 @kernel
 def _hash_texts(keys: U64, offsets: I64, data: U8) -> None:
     for n in range(len(keys)):
-        keys[n] = hash_text(data, offsets[n], offsets[n + 1], keys[n])  # type: ignore[arg-type]
+        keys[n] = hash_text(data, offsets[n], offsets[n + 1], keys[n])
 
 
 def _hash_numbers(keys: U64, numbers: Array) -> None:
@@ -84,11 +84,14 @@ def _among(keys: U64, known: U64) -> Array:
 
 
 def import_events(
-    database: Database, file: CheckedFile, progress: Callable[[float], None] | None = None
+    database: Database, file: CheckedFile, after_chunk: Callable[[float, int], None] | None = None
 ) -> Imported:
-    """Store the file's rows that are not stored yet. Rows with no time get the present."""
+    """Store the file's rows that are not stored yet. Rows with no time get the present.
+
+    `after_chunk` gets the share of the file that is done, and the position so far.
+    """
     log = Log(database)
-    position = log.open().position
+    position = open_log(database).position
     types = {kind for batch in file.batches() for kind in pc.unique(batch["type"]).to_pylist()}
     log.admit_types(types)
     keys = row_keys(file.batches())
@@ -130,8 +133,8 @@ def import_events(
                     chunks_seen += 1
                     break
                 drop_imported()  # another import is running, perhaps of the same file
-            if progress:
-                progress(done / len(keys))
+            if after_chunk:
+                after_chunk(done / len(keys), position)
     database.call("DEL", IMPORTING)
     return Imported(stored, len(keys) - stored, position)
 
@@ -139,7 +142,7 @@ def import_events(
 def import_items(database: Database, file: CheckedFile) -> Imported:
     """Upsert the file's items."""
     log, changes = Log(database), latest(upserts(file.table()))
-    position = log.open().position
+    position = open_log(database).position
     log.admit_categories(pc.unique(pc.list_flatten(changes["categories"])).to_pylist())
     for start in range(0, len(changes), CHUNK_ROWS):
         position = log.append_items(changes[start : start + CHUNK_ROWS])

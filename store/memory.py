@@ -95,7 +95,8 @@ class Memory:
             name: max(_ROOM * rows.get(name, 0), _LEAST_ROOM_BYTES // max(table.row_bytes, 4), 1)
             for name, table in tables.items()
         }
-        for folder in folders or [None]:
+        choices: Sequence[Path | None] = folders or [None]
+        for folder in choices:
             memory = cls(tables, capacity, about)
             try:
                 # Leave room to grow, and for others, unless this folder is the last resort.

@@ -29,7 +29,7 @@ def known_items(state: State, items: Sequence[str]) -> I32:
     if not items:
         return NOTHING
     rows = _find(state.item_ids, items)
-    return rows[(rows != t.NONE) & (rows < state.count(t.ITEMS))]
+    return np.compress((rows != t.NONE) & (rows < state.count(t.ITEMS)), rows)
 
 
 def _entries(state: State, rows: I32, scores: F32) -> Entries:
@@ -127,6 +127,6 @@ def cache_errors(state: State) -> dict[str, float]:
         "sq_error": (factors.item_gram, gram(factors.items[:items], weights)),
     }
     return {
-        name: float(np.linalg.norm(cache - truth) / max(np.linalg.norm(truth), 1e-6))
+        name: float(np.linalg.norm(cache - truth) / max(float(np.linalg.norm(truth)), 1e-6))
         for name, (cache, truth) in pairs.items()
     }

@@ -8,7 +8,6 @@ import msgspec
 import numpy as np
 
 from models.arrays import U8
-from models.errors import NewerFormatError
 from store.blobs import Blob, DamagedError, Shelf
 from store.memory import raw
 from store.state import UNITS, About, State
@@ -48,8 +47,6 @@ class Capture(NamedTuple):
 
 def restore(shelf: Shelf, snapshot: Snapshot, folders: Sequence[Path] = ()) -> State:
     """The state that a snapshot holds."""
-    if snapshot.format > FORMAT_VERSION:
-        raise NewerFormatError("a snapshot", snapshot.format)
     state = State.allocate(About(**snapshot.about), snapshot.rows, folders)
     try:
         chunks = shelf.chunks(snapshot.blob)

@@ -10,6 +10,7 @@ import subprocess
 import sys
 import time
 from pathlib import Path
+from urllib.parse import quote
 
 import httpx
 import psutil
@@ -219,7 +220,7 @@ class RedisServer:
         self.command = [program, "--bind", "127.0.0.1", "--port", str(self.port), "--save", ""]
         self.command += ["--dir", str(folder), *map(str, flags or self.DURABLE)]
         self.command += ["--requirepass", password] if password else []
-        login = f":{password}@" if password else ""
+        login = f":{quote(password)}@" if password else ""
         self.url = f"redis://{login}127.0.0.1:{self.port}/0"
         self.client = redis.Redis.from_url(self.url, protocol=2)
         self.process = None

@@ -8,6 +8,8 @@ from collections.abc import Callable
 from concurrent.futures import Future
 from typing import TypeVar
 
+import pyarrow as pa
+
 Result = TypeVar("Result")
 
 NICENESS = 10
@@ -20,6 +22,11 @@ def give_way() -> None:
             os.setpriority(os.PRIO_PROCESS, threading.get_native_id(), NICENESS)
 
 
+def release_memory() -> None:
+    """Hand freed memory back to the system. With Arrow on malloc, this covers NumPy's too."""
+    pa.default_memory_pool().release_unused()
+
+
 def in_background(task: Callable[[], Result]) -> Future[Result]:
     """Run a task in a thread of low priority, which does not hold up the process's exit."""
     future: Future[Result] = Future()
@@ -30,6 +37,7 @@ def in_background(task: Callable[[], Result]) -> Future[Result]:
             future.set_result(task())
         except Exception as error:
             future.set_exception(error)
+        release_memory()
 
     threading.Thread(target=run, daemon=True).start()
     return future

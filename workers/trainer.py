@@ -14,14 +14,14 @@ from models.errors import FreshrankError, NewerFormatError
 from models.live.recipe import Recipe
 from store.build import Builder
 from store.database import Database, UnavailableError
-from store.history import History, read_history
+from store.history import History, open_log, read_history
 from store.importer import IMPORTING
 from store.jobs import Job, Jobs
 from store.lease import Lease, LeaseLostError
 from store.log import Log, format_position
 from store.registry import ModelRecord, Registry
 from store.replica import Replica
-from workers.background import in_background
+from workers.background import in_background, release_memory
 from workers.cluster import connect
 from workers.ratings import fit_ratings
 from workers.settings import WorkerSettings
@@ -52,7 +52,7 @@ class Trainer:
         """Work whenever we hold the lease, until `stop`."""
         while not stop.is_set():
             try:
-                self._log.open()
+                open_log(self._database)
                 if lease := Lease.take(self._database, "trainer"):
                     with lease.kept():
                         self._work(lease, stop)
@@ -66,6 +66,7 @@ class Trainer:
         while not stop.is_set():
             if job := self._jobs.next(lease):
                 self._run(lease, job, stop)
+                release_memory()
             elif reason := self._settled(self._reason_to_retrain()):
                 self._jobs.request(reason)
             else:

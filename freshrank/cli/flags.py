@@ -19,7 +19,8 @@ _METAVARS = {"int": "N", "float": "X", "Path": "PATH", "dict": "JSON"}
 
 def _parameter(name: str, field: Any) -> inspect.Parameter:
     kinds = [field.annotation, *get_args(field.annotation)]
-    flag, kind = "--" + name.replace("_", "-"), Any
+    kind: Any
+    flag = "--" + name.replace("_", "-")
     metavar = next((_METAVARS[k.__name__] for k in kinds if _name(k) in _METAVARS), "TEXT")
     if bool in kinds:
         flag, kind = flag if field.default is False else f"{flag}/--no-{flag[2:]}", bool | None

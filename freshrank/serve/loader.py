@@ -14,9 +14,10 @@ from freshrank.settings import Settings
 from freshrank.terminal import progress_bar
 from store.database import Database, UnavailableError
 from store.files import ReadOptions, read_events, read_items
+from store.history import open_log
 from store.importer import import_events, import_items
 from store.jobs import Jobs
-from store.log import Log, parse_position
+from store.log import parse_position
 from store.replica import NotReadyError, Replica
 from store.view import View
 
@@ -53,7 +54,7 @@ def _import(
                 lambda: (
                     import_items(database, file)
                     if items
-                    else import_events(database, file, advance)
+                    else import_events(database, file, lambda share, _: advance(share))
                 )
             )
     log.info("%s: stored %d rows; %d were already stored", path.name, *done[:2])
@@ -85,7 +86,7 @@ def load(settings: Settings, replica: Replica) -> None:
     if settings.items:
         _import(settings, database, settings.items, settings.read_options(items=True), True)
 
-    head, model_at = _persist(Log(database).open), 0
+    head, model_at = _persist(lambda: open_log(database)), 0
     if head.events and not head.held and (new_events or head.model is None):
         model_at = _train(database)
     if settings.roles != ("trainer",):

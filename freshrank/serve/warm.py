@@ -1,6 +1,7 @@
 """Running every kernel once on a toy history, so that no request waits for the compiler."""
 
 import sys
+from dataclasses import replace
 
 import numpy as np
 import pyarrow as pa
@@ -8,7 +9,7 @@ import pyarrow as pa
 from models.live.recipe import Recipe
 from service.bodies import parse
 from service.settings import ApiSettings
-from store import catalogue, queries
+from store import catalogue, queries, ratings
 from store.build import Builder
 from store.entries import event_table
 from store.events import ITEM_SCHEMA, Event
@@ -58,15 +59,17 @@ def writing() -> None:
 
 
 def training() -> None:
-    """What the trainer and an import run."""
+    """What the trainer runs, and the API only now and then."""
     from workers.ratings import fit_ratings
     from workers.tuning import train
 
     events = _history(3000)
     row_keys(iter(events.to_batches()))
     builder = Builder(events)
-    fit_ratings(builder)
-    train(builder, events, tune=True, live=None, fixed={})
+    model = train(builder, events, tune=True, live=None, fixed={}).model
+    rows, scale = fit_ratings(builder)
+    state = builder.state(replace(model, ratings=rows, rating_scale=scale))
+    ratings.predict(state, "0", ["0"])
 
 
 if __name__ == "__main__":

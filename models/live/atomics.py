@@ -12,10 +12,9 @@ from typing import Any
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
-from numba.extending import intrinsic
 
 from models.arrays import Array
-from models.jit import inline, kernel
+from models.jit import inline, intrinsic, kernel
 
 # With a nap between tries this is about 40 ms, which outlasts a writer that lost its time slice.
 RETRIES = 400

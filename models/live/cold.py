@@ -3,7 +3,7 @@
 import numpy as np
 
 from models.arrays import I32
-from models.jit import kernel
+from models.jit import as_int, kernel
 from models.live.index import COLD_SHARE
 from models.live.learn import store_item
 from models.live.tables import ITEMS, SPAN_BITS, Factors, Ledger
@@ -32,9 +32,9 @@ def place_cold_items(ledger: Ledger, factors: Factors, items: I32, categories: i
                     for f in range(rank):
                         sums[category, f] += factors.items[item, f]
     for n in range(len(items)):
-        row, own = np.zeros(rank, np.float32), _categories(ledger, np.int64(items[n]))
+        row, own = np.zeros(rank, np.float32), _categories(ledger, as_int(items[n]))
         for category in own:
             share = COLD_SHARE / (len(own) * max(counts[category], 1))
             for f in range(rank):
                 row[f] += share * sums[category, f]
-        store_item(ledger, factors, np.int64(items[n]), row, 0.0)
+        store_item(ledger, factors, as_int(items[n]), row, 0.0)

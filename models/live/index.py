@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from models.arrays import F32, I32, U8
-from models.jit import inline, kernel
+from models.jit import as_int, inline, kernel
 from models.live.lanes import LANES
 from models.live.tables import NORM, REACH, TASTE_NORM, Factors, Ledger
 
@@ -48,7 +48,7 @@ def index_item(ledger: Ledger, factors: Factors, item: int) -> None:
 def index_items(ledger: Ledger, factors: Factors, items: I32) -> None:
     """Index both heads of items that no reader can see yet."""
     for n in range(len(items)):
-        item = np.int64(items[n])
+        item = as_int(items[n])
         index_item(ledger, factors, item)
         norm = _encode(factors.taste_codes, item, factors.taste_items[item])
         factors.sizes[item // LANES, TASTE_NORM, item % LANES] = norm

@@ -10,7 +10,7 @@ import numpy as np
 
 from models.arrays import F32, I32, Array
 from models.eals.rows import move_gram, solve_row
-from models.jit import inline, kernel
+from models.jit import as_bool, as_int, inline, kernel
 from models.live.atomics import begin_write, end_write, store
 from models.live.index import TINY, index_item, length
 from models.live.ledger import PAIR, add_trend, append, gather, graded, preferences
@@ -93,7 +93,7 @@ def _solve(ledger: Ledger, factors: Factors, index: int, is_user: bool, slots: I
     columns = np.empty(events, np.int32)
     weights, missing = np.empty(events, np.float32), np.empty(events, np.float32)
     count = 0
-    for n in range(gather(ledger, np.int64(newest), is_user, slots, pairs)):
+    for n in range(gather(ledger, as_int(newest), is_user, slots, pairs)):
         pair = pairs[n]
         if pair.weight > 0:
             columns[count] = pair.other
@@ -126,7 +126,7 @@ def _solve_taste(ledger: Ledger, factors: Factors, user: int, slots: I32) -> Non
     items, levels = np.empty(2 * record.count, np.int32), np.empty(2 * record.count, np.float32)
     scales = np.empty(2 * record.count, np.uint8)
     winners, losers = np.empty(record.count, np.int32), np.empty(record.count, np.int32)
-    count = gather(ledger, np.int64(record.newest), np.bool_(True), slots, pairs)
+    count = gather(ledger, as_int(record.newest), as_bool(True), slots, pairs)
     count = graded(pairs, count, items, levels, scales)
     chosen = preferences(ledger, user, winners, losers)
     row = np.empty(factors.taste_users.shape[1], np.float32)
@@ -140,7 +140,7 @@ def _solve_taste(ledger: Ledger, factors: Factors, user: int, slots: I32) -> Non
         winners[:chosen],
         losers[:chosen],
         ledger.dials[0].taste_reg,
-        np.int64(TASTE_STEPS),
+        as_int(TASTE_STEPS),
     )
     if math.isfinite(length(row)):
         begin_write(ledger.users, user)
@@ -168,15 +168,15 @@ def refresh(ledger: Ledger, factors: Factors, users: I32, items: I32, slots: I32
     if factors.users.shape[1] == 0:
         return
     for n in range(len(users)):
-        user, record = np.int64(users[n]), ledger.users[users[n]]
+        user, record = as_int(users[n]), ledger.users[users[n]]
         if _due(record, record.waiting, USER_SHARE):
-            _solve(ledger, factors, user, np.bool_(True), slots)
+            _solve(ledger, factors, user, as_bool(True), slots)
         if factors.taste_users.shape[1] and _due(record, record.graded_waiting, TASTE_SHARE):
             _solve_taste(ledger, factors, user, slots)
     for n in range(len(items)):
         record = ledger.items[items[n]]
         if record.missing_weight > 0 and _due(record, record.waiting, ITEM_SHARE):
-            _solve(ledger, factors, np.int64(items[n]), np.bool_(False), slots)
+            _solve(ledger, factors, as_int(items[n]), as_bool(False), slots)
 
 
 @kernel
@@ -202,6 +202,6 @@ def learn(
             row = np.empty(factors.items.shape[1], np.float32)
             _copy(row, factors.items[items[n]])
             if length(row) <= TINY:
-                start_row(np.int64(items[n]), row)
-            store_item(ledger, factors, np.int64(items[n]), row, ledger.dials[0].new_item_weight)
+                start_row(as_int(items[n]), row)
+            store_item(ledger, factors, as_int(items[n]), row, ledger.dials[0].new_item_weight)
     refresh(ledger, factors, users, items, slots)

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from models.arrays import F32, I32, I64, U8, Array
-from models.jit import inline, kernel
+from models.jit import as_bool, as_int, inline, kernel
 from models.live.atomics import begin_write, end_write, fence, store
 from models.live.lanes import LANES
 from models.live.tables import (
@@ -230,9 +230,9 @@ def all_pairs(ledger: Ledger, indptr: I64, pairs: Array) -> None:
     """Every user's pairs, as the rows of a CSR matrix."""
     slots = np.zeros(ledger.counters[ITEMS], np.int32)
     for user in range(len(indptr) - 1):
-        start, by_user = indptr[user], np.bool_(True)
+        start, by_user = indptr[user], as_bool(True)
         indptr[user + 1] = start + gather(
-            ledger, np.int64(ledger.users[user].newest), by_user, slots, pairs[start:]
+            ledger, as_int(ledger.users[user].newest), by_user, slots, pairs[start:]
         )
 
 

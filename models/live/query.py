@@ -13,7 +13,7 @@ import numpy as np
 
 from models.arrays import F32, F64, I32, U8, Array
 from models.eals.rows import solve_row
-from models.jit import inline, kernel
+from models.jit import as_int, inline, kernel
 from models.live.atomics import RETRIES, fence, load, unchanged
 from models.live.index import TINY, length
 from models.live.learn import NEW_ROW_SWEEPS, row_reg
@@ -93,7 +93,7 @@ def _decaying_mean(
     total, fade = 0.0, 1.0
     for n in range(len(items)):
         unit = units[n]
-        read_row(ledger.items, factors.items, np.int64(items[n]), unit)
+        read_row(ledger.items, factors.items, as_int(items[n]), unit)
         norm = length(unit)
         scale = np.float32(1.0 / norm if norm > TINY else 0.0)
         for f in range(len(unit)):
@@ -123,12 +123,12 @@ def _fold_in(ledger: Ledger, factors: Factors, items: I32, interest: F32) -> Non
         for earlier in range(n):
             repeated |= items[earlier] == items[n]
         if not repeated:
-            read_row(ledger.items, factors.items, np.int64(items[n]), rows[count])
+            read_row(ledger.items, factors.items, as_int(items[n]), rows[count])
             columns[count], weights[count] = count, dials.new_weight
             missing[count] = ledger.items[items[n]].missing_weight
             count += 1
     gram, reg = read_gram(ledger, factors.item_gram), row_reg(dials.reg, dials.reg_power, count)
-    sweeps = np.int64(NEW_ROW_SWEEPS)
+    sweeps = as_int(NEW_ROW_SWEEPS)
     solve_row(
         interest, rows, columns[:count], weights[:count], missing[:count], gram, 1.0, reg, sweeps
     )

@@ -3,7 +3,7 @@
 import numpy as np
 
 from models.arrays import F32, I32
-from models.jit import kernel
+from models.jit import as_bool, as_int, kernel
 from models.live.atomics import load, unchanged
 from models.live.index import TINY, length
 from models.live.query import BLOCKED, Query, make_query, mark, read_row
@@ -72,7 +72,7 @@ def head_table(ledger: Ledger, factors: Factors, query: Query, items: I32) -> F3
     table = np.empty((len(items), _HEAD_COUNT), np.float32)
     scale = trend_scale(ledger)
     for n in range(len(items)):
-        heads = head_scores(ledger, factors, query, np.int64(items[n]), scale)
+        heads = head_scores(ledger, factors, query, as_int(items[n]), scale)
         for head in range(_HEAD_COUNT):
             table[n, head] = heads[head]
     return table
@@ -83,7 +83,7 @@ def similar_items(
     ledger: Ledger, factors: Factors, item: int, exclude: I32, categories: I32, k: int
 ) -> tuple[I32, F32]:
     """The items closest in direction to this one."""
-    seen = make_query(ledger, factors, np.int64(NONE), np.full(1, np.int32(item)), np.bool_(False))
+    seen = make_query(ledger, factors, as_int(NONE), np.full(1, np.int32(item)), as_bool(False))
     nothing = np.zeros(len(seen.interest), np.float32)
     query = Query(
         nothing,

@@ -15,7 +15,7 @@ import math
 import numpy as np
 
 from models.arrays import F32, I32, Array
-from models.jit import inline, kernel
+from models.jit import as_int, inline, kernel
 from models.live.atomics import RETRIES, load, unchanged
 from models.live.index import CODE_SCALE, CODE_ZERO, TINY, length
 from models.live.lanes import LANES, above, dots, lanes
@@ -153,7 +153,7 @@ def _quantise(vector: F32, words: int) -> tuple[Array, float, float, float]:
         rest += (vector[f] - step * code) ** 2
     norm = length(vector)
     error = step * (spread / 2 - CODE_ZERO * total) / CODE_SCALE + math.sqrt(rest) + _SLACK * norm
-    return codes, step / CODE_SCALE, error, norm * (1 + _SLACK)
+    return codes, float(step / CODE_SCALE), float(error), norm * (1 + _SLACK)
 
 
 @kernel
@@ -170,7 +170,7 @@ def _consider(
 ) -> None:
     """Score the first `count` pending items exactly, each at most once in a query's life."""
     for n in range(count):
-        item = np.int64(pending[n])
+        item = as_int(pending[n])
         if item < query.items and not marked(query.marks, BLOCKED, item):
             mark(query.marks, BLOCKED, item)
             if eligible(ledger, item, categories):

@@ -14,7 +14,7 @@ from service.routes import make_router
 from service.routes.training import describe_job
 from store import catalogue, queries, tallies
 from store.database import UnavailableError
-from store.jobs import Jobs
+from store.jobs import Job, Jobs
 from store.log import format_position
 from store.registry import Registry
 from store.state import UNITS
@@ -38,7 +38,8 @@ async def ready(context: Ctx) -> Response:
 
 async def _status(context: Context, requests: metrics.RequestTallies) -> dict[str, Any]:
     jobs, warnings = Jobs(context.database), context.replica.warnings()
-    head, pending, set_aside = None, [], None
+    pending: list[Job] = []
+    head = set_aside = None
     try:
         head, pending, set_aside = await context.redis(
             lambda: (
@@ -93,7 +94,7 @@ async def consistency(context: Ctx) -> Response:
         with context.replica.paused(context.settings.wait_timeout_s):
             return queries.cache_errors(context.view.state)
 
-    return answers.json(await context.bulk(measure))
+    return answers.json(await context.scan(measure))
 
 
 @router.get("/metrics", response_class=Response, responses={200: {"content": {"text/plain": {}}}})

@@ -88,5 +88,5 @@ async def delete_item_by_query(context: Ctx, query: Annotated[ItemChange, Query(
 async def search_items(context: Ctx, query: Annotated[SearchQuery, Query()]) -> Response:
     """Items whose id or title holds these words, most popular first. It scans the catalogue."""
     state = await context.state(query.check(context.settings).after)
-    rows = await context.bulk(lambda: catalogue.search(state, query.q, query.k))
+    rows = await context.scan(lambda: catalogue.search(state, query.q, query.k))
     return answers.json({"items": [catalogue.describe(state, row) for row in rows]})

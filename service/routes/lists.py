@@ -84,7 +84,7 @@ async def similar_users(context: Ctx, query: Annotated[SimilarUsersQuery, Query(
     state = await context.state(query.check(context.settings).after)
     if (row := state.user_row(query.user)) == NONE:
         raise unknown_user(query.user)
-    users = await context.bulk(lambda: queries.similar_users(state, row, query.k, query.offset))
+    users = await context.scan(lambda: queries.similar_users(state, row, query.k, query.offset))
     return answers.json({"users": users})
 
 
@@ -92,5 +92,5 @@ async def similar_users(context: Ctx, query: Annotated[SimilarUsersQuery, Query(
 async def predict_ratings(context: Ctx, body: PredictIn) -> Response:
     """The ratings that a user would give, on the data's own scale."""
     state = await context.state(body.check(context.settings).after)
-    items = await context.bulk(lambda: ratings.predict(state, body.user, body.items))
+    items = await context.scan(lambda: ratings.predict(state, body.user, body.items))
     return answers.json({"items": items})

@@ -42,7 +42,8 @@ async def retrain(
         if time.monotonic() >= deadline or context.draining:
             return answers.json(seen, 202)
         await asyncio.sleep(_POLL_S)
-        job = await context.redis(lambda: jobs.get(seen["id"])) or job
+        latest = await context.redis(lambda: jobs.get(seen["id"]))
+        job = latest or job
     return answers.json(seen)
 
 

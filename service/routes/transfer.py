@@ -4,6 +4,7 @@ import asyncio
 import tempfile
 import time
 from collections.abc import Iterator
+from functools import partial
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -31,9 +32,24 @@ _FILE = {"schema": {"type": "string", "format": "binary"}}
 _TYPES = ("application/octet-stream", "text/csv")
 
 
+class _Pace:
+    """Keeps an import just ahead of the updater, so that other events do not queue behind it."""
+
+    def __init__(self, context: Context) -> None:
+        self._context, self._previous, self._stalled = context, 0, False
+
+    def __call__(self, _: float, position: int) -> None:
+        deadline = time.monotonic() + self._context.settings.wait_timeout_s
+        while not self._stalled and self._context.view.state.position < self._previous:
+            self._stalled = time.monotonic() > deadline
+            time.sleep(0.002)
+        self._previous = position
+
+
 def _import(context: Context, path: Path, query: ImportQuery) -> dict[str, Any]:
     options = ReadOptions(**query.model_dump(include=set(ReadOptions.model_fields)))
-    read, store = (read_items, import_items) if query.catalogue else (read_events, import_events)
+    read = read_items if query.catalogue else read_events
+    store = import_items if query.catalogue else partial(import_events, after_chunk=_Pace(context))
     settings = context.settings
     limits: Any = {"max_bytes": settings.max_import_bytes, "max_id_bytes": settings.max_id_bytes}
     with read(path, options, name="body", **limits) as file:
@@ -59,6 +75,7 @@ async def import_file(
     """Check a whole file, then store the rows that are new. It is safe to run again."""
     if request.headers.get("content-type", "").startswith("multipart/"):
         raise ProblemError(422, "body: is a form; send the file itself, as curl --data-binary does")
+    await context.state()
     try:
         with tempfile.NamedTemporaryFile(prefix="freshrank-upload-") as upload:
             async for piece in chunks(
@@ -73,8 +90,7 @@ async def import_file(
         detail = f"could not hold the upload ({error.strerror}); free some space in TMPDIR"
         raise ProblemError(503, detail) from None
     if query.wait and answer["position"]:
-        timeout_s = context.settings.wait_timeout_s + answer["imported"] / 10_000
-        await context.reached(parse_position(answer["position"]), timeout_s)
+        await context.reached(parse_position(answer["position"]))
     return answers.json(answer)
 
 

@@ -170,6 +170,16 @@ def test_waits_are_bounded(strict):
             b"POST /v1/events HTTP/1.1\r\nHost: localhost\r\nContent-Length: 9\r\n\r\n{"
         )
         assert stalled.recv(100).startswith(b"HTTP/1.1 408")
+    with socket.create_connection(("127.0.0.1", strict.port), timeout=30) as stalled:
+        stalled.sendall(b"GET /v1/recommend HTTP/1.1\r\nHost: local")
+        assert stalled.recv(100) == b""
+
+
+def test_headers_cannot_grow_without_end(shop):
+    with socket.create_connection(("127.0.0.1", shop.port), timeout=30) as connection:
+        connection.sendall(b"GET /healthz HTTP/1.1\r\nLong: ")
+        with pytest.raises(ConnectionError):
+            connection.sendall(b"a" * (64 << 20))
 
 
 def test_ids_are_remembered_across_a_turn_of_their_sets(strict):

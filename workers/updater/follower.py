@@ -11,10 +11,11 @@ from store import entries
 from store.catalogue import change_items
 from store.database import Database
 from store.entries import Change, Erase, Expire, Merge, TakeBack, Unreadable
+from store.events import TypeTable
 from store.log import Cursor, Log, format_position
 from store.memory import NoSpaceError
 from store.state import OLDEST, POSITION, UNITS, State
-from store.writer import Rows, TypeTable, Writer
+from store.writer import Rows, Writer
 
 log = logging.getLogger(__name__)
 

@@ -8,14 +8,13 @@ from pathlib import Path
 from store.blobs import DamagedError
 from store.build import Builder
 from store.database import Database
-from store.events import LATEST_US
-from store.history import archive_shelf, read_history, read_manifest
+from store.events import LATEST_US, TypeTable
+from store.history import archive_shelf, open_log, read_history, read_manifest
 from store.log import BrokenChainError, Log
 from store.model import Model
 from store.registry import Registry
 from store.snapshots import restore
 from store.state import OLDEST, POSITION, UNITS, State
-from store.writer import TypeTable
 from workers.updater.follower import Follower
 
 log = logging.getLogger(__name__)
@@ -30,7 +29,7 @@ class Loader:
 
     def load(self) -> Follower:
         """A follower that has caught up, and serves the active model."""
-        head = Log(self.database).open()
+        head = open_log(self.database)
         for snapshot in read_manifest(self.database).snapshots:
             if snapshot.about["model"] != head.model:
                 continue

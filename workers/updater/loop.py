@@ -12,7 +12,7 @@ from store import entries, tallies
 from store.archive import store_snapshot
 from store.database import Database, UnavailableError
 from store.entries import Change, Expire
-from store.history import read_manifest
+from store.history import open_log, read_manifest
 from store.lease import Lease
 from store.log import BrokenChainError, Head, Log, position_time_s
 from store.memory import Memory
@@ -99,7 +99,7 @@ class Updater:
             self._switch(live, self._building)
         elif self._storing and self._storing.done():
             error, self._storing = self._storing.exception(), None
-            self._warn("snapshot", error and f"a snapshot failed: {error}")
+            self._warn("snapshot", f"a snapshot failed: {error}" if error else None)
             self._next_mark = time.monotonic() + (RETRY_S if error else 0)
         elif live.outdated and not waiting and time.monotonic() > self._next_build:
             self._building = in_background(lambda: self._loader.build(self._settings.threads))
@@ -112,7 +112,7 @@ class Updater:
             building, self._building = self._building, None
             if not building.exception():
                 building.result().state.memory.discard()
-        head = self._log.open()
+        head = open_log(self._database)
         if self._born and head.born != self._born:
             self._warn(
                 "emptied",
