@@ -57,6 +57,15 @@ class Users(BaseModel):
     users: list[ScoredUser]
 
 
+class SampledUser(BaseModel):
+    user: str
+    events: int
+
+
+class SampledUsers(BaseModel):
+    users: list[SampledUser]
+
+
 class Prediction(Label):
     rating: float = Field(description="A level of the data's own scale.")
     expected: float = Field(description="A continuous estimate.")

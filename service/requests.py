@@ -226,6 +226,10 @@ class SearchQuery(After):
     k: K = 10
 
 
+class SampleQuery(Fields):
+    k: K = Field(10, description="How many to pick.")
+
+
 class TakeBackQuery(UserChange):
     item: Id
     type: Type | None = Field(None, description="Take back only events of this type.")

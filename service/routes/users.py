@@ -2,13 +2,14 @@
 
 from typing import Annotated
 
+import numpy as np
 from fastapi import Path, Query, Response
 
-from models.live.tables import NONE
+from models.live.tables import NONE, USERS
 from service import answers
 from service.context import Context, Ctx
 from service.problems import ProblemError
-from service.requests import HistoryPage, HistoryQuery, Id, MergeIn, UserChange, Wait
+from service.requests import HistoryPage, HistoryQuery, Id, MergeIn, SampleQuery, UserChange, Wait
 from service.routes import make_router, written
 from store.entries import Erase, Merge
 from store.events import FieldError, records
@@ -79,3 +80,18 @@ async def erase_user(
 async def erase_user_by_query(context: Ctx, query: Annotated[UserChange, Query()]) -> Response:
     """The same, for ids that a client would rewrite in a path."""
     return await _erase(context, query.user, query.wait)
+
+
+@router.get("/admin/users", response_model=answers.SampledUsers)
+async def sample_users(context: Ctx, query: Annotated[SampleQuery, Query()]) -> Response:
+    """A few users, picked at random, whose lists you can then look at."""
+    state, k = context.view.state, query.check(context.settings).k
+
+    def pick() -> list[dict[str, object]]:
+        counts = state.ledger.users["count"][: state.count(USERS)]
+        rows = np.flatnonzero(counts)
+        rows = np.random.default_rng().choice(rows, min(k, len(rows)), replace=False)
+        named = ((state.user_ids.text(row), int(counts[row])) for row in rows)
+        return [{"user": user, "events": events} for user, events in named if user is not None]
+
+    return answers.json({"users": await context.bulk(pick)})
