@@ -1,0 +1,62 @@
+// Building elements. Strings only ever become text nodes, never markup.
+
+export const byId = (id) => document.getElementById(id);
+
+const absent = (value) => value === null || value === undefined || value === false;
+
+/** Replace an element's children. Lists are flattened; null, undefined and false are left out. */
+export function fill(element, ...children) {
+  element.replaceChildren(...children.flat(Infinity).filter((child) => !absent(child)));
+  return element;
+}
+
+function build(element, attributes, children) {
+  for (const [name, value] of Object.entries(attributes)) {
+    if (name.startsWith("on")) element.addEventListener(name.slice(2), value);
+    else if (!absent(value)) element.setAttribute(name, value === true ? "" : value);
+  }
+  return fill(element, children);
+}
+
+export const h = (tag, attributes = {}, ...children) =>
+  build(document.createElement(tag), attributes, children);
+
+export const svg = (tag, attributes = {}, ...children) =>
+  build(document.createElementNS("http://www.w3.org/2000/svg", tag), attributes, children);
+
+/** `tone` is "good", "warn", "bad" or "". */
+export const notice = (tone, ...children) => h("p", { class: `notice ${tone}` }, children);
+
+/** Fill a live region only if its text changes, so that a screen reader does not repeat it. */
+export function announce(region, ...children) {
+  const next = h("div", {}, children);
+  if (next.textContent !== region.textContent) fill(region, [...next.childNodes]);
+}
+
+/** The entries of a `dl`, from pairs of a name and a value. */
+export const terms = (pairs) =>
+  pairs.map(([name, value]) => h("div", {}, h("dt", {}, name), h("dd", {}, value)));
+
+export function table(headings, rows) {
+  const line = (tag, cells) =>
+    h(
+      "tr",
+      {},
+      cells.map((cell) => h(tag, {}, cell)),
+    );
+  const body = h(
+    "tbody",
+    {},
+    rows.map((cells) => line("td", cells)),
+  );
+  return h("div", { class: "scroll" }, h("table", {}, h("thead", {}, line("th", headings)), body));
+}
+
+/** Each call returns a check that stays true until the next call, to drop overtaken answers. */
+export function turns() {
+  let latest = 0;
+  return () => {
+    const mine = ++latest;
+    return () => mine === latest;
+  };
+}

@@ -1,0 +1,263 @@
+// Try it: send events as somebody, and watch their list change.
+
+import { get } from "./api.js";
+import { byId, fill, h, notice, turns } from "./dom.js";
+import { count, duration, plural } from "./format.js";
+import { forgetDetails, itemRow, nameOf, showRows, withDetails } from "./items.js";
+import { Person, verbOf } from "./person.js";
+
+const LISTED = 10;
+const FOUND = 5;
+const SUGGESTED = 3;
+const HISTORY = 8;
+const TYPING_MS = 150;
+
+const listTurn = turns();
+const searchTurn = turns();
+let visitor = Person.visitor();
+let person = visitor;
+let suggested = [];
+let ranks = new Map(); // of the list on the page
+let drawnFor = null; // the status that it belongs to
+let writing = false;
+let typing;
+
+const userName = (user) => (/^\d+$/.test(user) ? `user ${user}` : user);
+
+/** Runs a task, and shows its failure. */
+async function attempt(task) {
+  fill(byId("try-error"));
+  try {
+    await task();
+  } catch (error) {
+    fill(byId("try-error"), notice("bad", error.message));
+  }
+}
+
+/** The same for a write. A second press while one is under way would hit a row that is leaving. */
+async function write(task) {
+  if (writing) return;
+  writing = true;
+  await attempt(task);
+  writing = false;
+}
+
+function pulse(learnt, ...text) {
+  fill(byId("pulse"), text).classList.toggle("learnt", learnt);
+}
+
+function reason({ because }, source) {
+  if (!because?.length)
+    return source === "trending" ? "Popular lately" : "Popular with other people";
+  const strongest = h(
+    "em",
+    { title: `Strongest first: ${because.map(nameOf).join("; ")}` },
+    nameOf(because[0]),
+  );
+  return [
+    `Because ${person.isVisitor ? "you" : "they"} ${person.did(because[0].item)} `,
+    strongest,
+  ];
+}
+
+function movement(item, rank) {
+  if (!ranks.has(item)) return h("span", { class: "move" }, "new");
+  const rise = ranks.get(item) - rank;
+  if (rise === 0) return null;
+  return h(
+    "span",
+    { class: rise > 0 ? "move" : "move down" },
+    `${rise > 0 ? "↑" : "↓"} ${Math.abs(rise)}`,
+  );
+}
+
+function historyRow(event) {
+  const label = event.type === "rating" ? `★ ${event.rating}` : verbOf(event);
+  const tone = { like: "good", purchase: "good", rating: "warn", dislike: "bad" }[event.type] ?? "";
+  const undo = () =>
+    write(async () => {
+      await change(["Took back ", h("b", {}, nameOf(event))], () => person.takeBack(event));
+      (byId("history").querySelector("button") ?? byId("search")).focus({ preventScroll: true });
+    });
+  return h(
+    "li",
+    {},
+    h("span", { class: `badge ${tone}` }, label),
+    h("span", { class: "what" }, nameOf(event)),
+    person.canTakeBack(event) &&
+      h(
+        "button",
+        { class: "small", "aria-label": `Undo: ${nameOf(event)}`, onclick: undo },
+        "Undo",
+      ),
+  );
+}
+
+/** Fetch the list and draw it. With `after`, marks what moved. Answers null if overtaken. */
+async function drawList(after) {
+  const isLatest = listTurn();
+  const start = performance.now();
+  const query = { user: person.user, k: LISTED, explain: true, ...(after && { after }) };
+  const { items, source, model } = await get("v1/recommend", query);
+  const seconds = (performance.now() - start) / 1000;
+  const [listed, events] = await Promise.all(
+    [items, person.events.slice(0, HISTORY)].map(withDetails),
+  );
+  if (!isLatest()) return null;
+
+  const rows = listed.map((item, rank) =>
+    itemRow(item, act, {
+      ranked: true,
+      mark: after && movement(item.item, rank),
+      why: reason(item, source),
+    }),
+  );
+  showRows(byId("list"), rows, "Nothing is left: this user has seen every item.");
+  const fresh = items.filter(({ item }) => !ranks.has(item)).length;
+  ranks = new Map(items.map(({ item }, rank) => [item, rank]));
+
+  fill(byId("list-title"), `Recommended for ${person.isVisitor ? "you" : userName(person.user)}`);
+  const badge = fill(
+    byId("source"),
+    source === "trending" ? "Trending" : `Personal · model ${model}`,
+  );
+  Object.assign(badge, {
+    hidden: false,
+    className: source === "trending" ? "badge" : "badge good",
+  });
+  fill(
+    byId("history"),
+    events.length ? events.map(historyRow) : h("li", { class: "nothing" }, "No events yet."),
+  );
+  fill(byId("history-total"), person.total > 0 && count(person.total));
+  byId("erase").hidden = !(person.isVisitor && person.total);
+  return { seconds, fresh, model };
+}
+
+/** Make a change, redraw, and say how long both took. */
+async function change(what, store) {
+  const start = performance.now();
+  const position = await store();
+  const learnt = (performance.now() - start) / 1000;
+  const drawn = await drawList(position);
+  if (!drawn) return;
+  if (drawn.model === null)
+    return pulse(false, what, ". Lists turn personal once the first model is trained.");
+  const time = (seconds) => h("strong", {}, duration(seconds));
+  pulse(
+    true,
+    what,
+    ". Learnt in ",
+    time(learnt),
+    ", ranked in ",
+    time(drawn.seconds),
+    `; ${drawn.fresh} of ${ranks.size} are new.`,
+  );
+  byId("pulse").title = "Both times are measured in this browser, so they include the network.";
+}
+
+function act(item, fields) {
+  const verb = verbOf(fields).replace(/^./, (letter) => letter.toUpperCase());
+  const what = [`${verb} `, h("b", {}, nameOf(item)), fields.rating && ` ${fields.rating} ★`];
+  return write(() => change(what, () => person.add(item.item, fields)));
+}
+
+function drawPeople() {
+  const focused = [...byId("people").children].indexOf(document.activeElement);
+  const chip = (text, pressed, pick) =>
+    h(
+      "button",
+      { "aria-pressed": String(pressed), onclick: () => attempt(() => choose(pick())) },
+      text,
+    );
+  const users = new Set([...suggested, ...(person.isVisitor ? [] : [person.user])]);
+  const chips = [
+    chip("You, as a visitor", person.isVisitor, () => visitor),
+    ...[...users].map((user) => chip(userName(user), user === person.user, () => new Person(user))),
+    suggested.length > 0 &&
+      h("button", { class: "muted", onclick: () => attempt(suggest) }, "Other users ↻"),
+  ];
+  fill(byId("people"), chips).children[focused]?.focus();
+}
+
+async function suggest() {
+  const { users } = await get("v1/admin/users", { k: SUGGESTED + 1 });
+  suggested = users
+    .map(({ user }) => user)
+    .filter((user) => user !== visitor.user)
+    .slice(0, SUGGESTED);
+  drawPeople();
+}
+
+async function choose(chosen) {
+  person = chosen;
+  drawPeople();
+  const id = h("code", {}, person.user);
+  const warning = person.isVisitor
+    ? [
+        "Each press stores a real event for the try-out visitor ",
+        id,
+        ", whom you can erase afterwards.",
+      ]
+    : ["Careful: each press stores a real event in the history of ", id, "."];
+  fill(byId("stored"), warning).classList.toggle("real", !person.isVisitor);
+  await chosen.load();
+  const drawn = person === chosen && (await drawList());
+  if (!drawn) return;
+  if (drawn.model === null)
+    pulse(
+      false,
+      "There is no model yet, so everybody gets the trending list. It turns personal by itself.",
+    );
+  else if (person.total)
+    pulse(false, `Ranked from ${plural(person.total, "event")} in ${duration(drawn.seconds)}.`);
+  else
+    pulse(
+      false,
+      `Nothing is known about ${person.isVisitor ? "you" : "this user"} yet, so this is what is trending. One like is enough.`,
+    );
+}
+
+async function search() {
+  const isLatest = searchTurn();
+  const q = byId("search").value.trim();
+  const { items } = await get("v1/search/items", { q, k: FOUND });
+  if (!isLatest()) return;
+  const rows = items.map((item) =>
+    itemRow(item, act, { mark: h("span", { class: "why" }, plural(item.events, "event")) }),
+  );
+  showRows(byId("found"), rows, `No title or id holds “${q}”.`);
+}
+
+export function show(status) {
+  drawnFor = status;
+  byId("try-empty").hidden = status.items > 0;
+  byId("try-body").hidden = status.items === 0;
+  forgetDetails();
+  if (status.items)
+    attempt(() => Promise.all([choose(person), search(), suggested.length || suggest()]));
+}
+
+export function update(status, visible) {
+  if (!visible || writing) return;
+  if (status.model !== drawnFor.model || !status.items !== !drawnFor.items) show(status);
+}
+
+byId("search").addEventListener("input", () => {
+  clearTimeout(typing);
+  typing = setTimeout(() => attempt(search), TYPING_MS);
+});
+byId("user-form").addEventListener("submit", (event) => {
+  event.preventDefault();
+  const user = byId("user").value;
+  attempt(() => choose(user === visitor.user ? visitor : new Person(user)));
+});
+byId("erase").addEventListener("click", () =>
+  write(async () => {
+    await visitor.erase();
+    visitor = Person.visitor();
+    await choose(visitor);
+    pulse(false, "That visitor and all their events are erased. You are a new visitor again.");
+    byId("people").firstChild.focus();
+  }),
+);
