@@ -1,10 +1,9 @@
 """Online accuracy on the real logs, what the reranker adds, and what tuning costs.
 
-python -m benchmarks.accuracy [--only accuracy|retrains|taste] [--log NAME]
+python -m benchmarks.accuracy [--log NAME]
 """
 
 import argparse
-import time
 from dataclasses import replace
 from typing import Any
 
@@ -17,9 +16,9 @@ from store.build import Builder
 from store.files import read_events
 from store.queries import recommend
 from store.state import State
-from workers.evaluation import evaluate, protocol_split
+from workers.evaluation import Evaluation, evaluate, protocol_split
 from workers.evaluation.results import Row
-from workers.tuning import Live, Outcome, train
+from workers.tuning import Live, train
 from workers.tuning.replay import ndcg, replay
 
 
@@ -41,46 +40,43 @@ def heading(*cells: str) -> None:
     line(*["---"] * len(cells))
 
 
-def accuracy(names: list[str]) -> None:
+def online(logs: dict[str, Any]) -> dict[str, Evaluation]:
     heading("NDCG@10", *Row.LABELS.values(), "95% interval", "HR@10", "HR@100", "Coverage")
-    for name in names:
-        rows = evaluate(load(name)).to_json()["rows"]
+    evaluations = {}
+    for name, events in logs.items():
+        evaluations[name] = evaluate(events)
+        rows = evaluations[name].to_json()["rows"]
         line(
             name,
             *(f"{row['ndcg10']:.4f}" for row in rows),
             "{:.3f} to {:.3f}".format(*rows[-1]["intervals"]["ndcg10"]),
             *(f"{rows[-1][measure]:.3f}" for measure in ("hr10", "hr100", "coverage")),
         )
+    return evaluations
 
 
-def second_stage(builder: Builder, outcome: Outcome, future: Any) -> list[str]:
+def second_stage(logs: dict[str, Any], evaluations: dict[str, Evaluation]) -> None:
     """The same model without and with its reranker."""
-    off, on = (
-        replay(builder.state(model), builder, future, np.ones(len(future))).ndcg10()
-        for model in (replace(outcome.model, reranker=None), outcome.model)
-    )
-    return [f"{off:.4f}", f"{on:.4f}", f"{on / off - 1:+.1%}"]
+    heading("NDCG@10", "Blend alone", "Reranked", "Gain")
+    for name, events in logs.items():
+        (past, future), evaluation = protocol_split(events), evaluations[name]
+        builder, model = Builder(past), replace(evaluation.outcome.model, reranker=None)
+        off = replay(builder.state(model), builder, future, np.ones(len(future))).ndcg10()
+        on = ndcg(evaluation.rows[-1].ranks).mean()
+        line(name, f"{off:.4f}", f"{on:.4f}", f"{on / off - 1:+.1%}")
 
 
-def cost(builder: Builder, outcome: Outcome, past: Any) -> list[str]:
+def costs(logs: dict[str, Any], evaluations: dict[str, Evaluation]) -> None:
     """A tuned retrain beside the plain one that follows it, and beside one with no reranker."""
-    tuned, cells = outcome.metrics["seconds"], []
-    for reranked in (outcome.model.reranker is not None, False):
-        live, started = Live(outcome.model.recipe, reranked, True), time.perf_counter()
-        train(builder, past, tune=False, live=live, fixed={})
-        plain = time.perf_counter() - started
-        cells += [duration(plain), f"{tuned / plain:.1f}"]
-    return [duration(tuned), *cells]
-
-
-def retrains(names: list[str]) -> None:
-    costs = ("Tuned", "Plain", "Tuned ÷ plain", "Plain, no reranker", "Tuned ÷ that")
-    heading("NDCG@10", "Blend", "Reranked", "Gain", *costs)
-    for name in names:
-        past, future = protocol_split(load(name))
-        builder = Builder(past)
-        outcome = train(builder, past, tune=True, live=None, fixed={})
-        line(name, *second_stage(builder, outcome, future), *cost(builder, outcome, past))
+    heading("Retrain", "Tuned", "Plain", "Ratio", "Plain, no reranker", "Ratio")
+    for name, events in logs.items():
+        past, outcome = protocol_split(events)[0], evaluations[name].outcome
+        builder, tuned, cells = Builder(past), outcome.metrics["seconds"], []
+        for reranked in (outcome.model.reranker is not None, False):
+            live = Live(outcome.model.recipe, reranked, True)
+            plain = train(builder, past, tune=False, live=live, fixed={}).metrics["seconds"]
+            cells += [duration(plain), f"{tuned / plain:.1f}"]
+        line(name, duration(tuned), *cells)
 
 
 def shuffled_split(ratings: Any) -> tuple[Any, Any]:
@@ -103,11 +99,9 @@ def catalogue_ndcg(state: State, held_out: Any) -> float:
     return float(np.mean(values))
 
 
-def taste(names: list[str]) -> None:
-    if "ml-latest-small" not in names:
-        return
+def taste(ratings: Any) -> None:
     heading("ml-latest-small, shuffled", "NDCG@10")
-    past, held_out = shuffled_split(load("ml-latest-small"))
+    past, held_out = shuffled_split(ratings)
     builder = Builder(past)
     for name, fixed in (("No settings", {}), ("Without the taste head", {"taste_weight": 0.0})):
         model = train(builder, past, tune=True, live=None, fixed=fixed).model
@@ -115,15 +109,18 @@ def taste(names: list[str]) -> None:
 
 
 def main() -> None:
-    parts = {"accuracy": accuracy, "retrains": retrains, "taste": taste}
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--only", choices=parts)
     parser.add_argument("--log", choices=REAL_LOGS, action="append")
-    arguments = parser.parse_args()
+    logs = {name: load(name) for name in parser.parse_args().log or REAL_LOGS}
     print(hardware())
-    for name, part in parts.items():
-        if arguments.only in (None, name):
-            part(arguments.log or list(REAL_LOGS))
+    # Compile first, so that no retrain is charged for it.
+    warm_up = next(iter(logs.values())).sort_by("timestamp")[:5000]
+    train(Builder(warm_up), warm_up, tune=True, live=None, fixed={})
+    evaluations = online(logs)
+    second_stage(logs, evaluations)
+    if ratings := logs.get("ml-latest-small"):
+        taste(ratings)
+    costs(logs, evaluations)
 
 
 if __name__ == "__main__":

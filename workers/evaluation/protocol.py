@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable, Iterator, Mapping
-from dataclasses import asdict
 from typing import Any
 
 import numpy as np
@@ -74,7 +73,8 @@ class _Audience:
 def _without_blend(builder: Builder, **settings: Any) -> State:
     """eALS alone. Users that it knows nothing of get the popular items."""
     off = dict.fromkeys(("taste_weight", "recent_weight", "dislike_weight", "trend_weight"), 0.0)
-    return builder.state(fit_interest(builder, Recipe(**settings | off | {"trend_span": math.inf})))
+    settings.update(off, trend_span=math.inf)
+    return builder.state(fit_interest(builder, Recipe(**settings)))
 
 
 def _contenders(builder: Builder, model: Model) -> Iterator[tuple[str, State]]:
@@ -142,7 +142,5 @@ def evaluate(
         askers=replayed.users[ranked],
         histories=np.array(audience.histories),
         rows=rows,
-        settings=asdict(outcome.model.recipe),
-        reranked=outcome.model.reranker is not None,
-        rejection=outcome.rejection,
+        outcome=outcome,
     )

@@ -103,7 +103,8 @@ def render(title: str, figures: dict[str, Any]) -> str:
 <style>{_STYLE}</style>
 <h1>{escape(title)}</h1>
 <p class="soft">{figures["events"]:,} events, {figures["users"]:,} users,
-{figures["items"]:,} items. Trained on {figures["trained"]:,} and scored on {figures["ranked"]:,}.</p>
+{figures["items"]:,} items.
+Trained on {figures["trained"]:,} and scored on {figures["ranked"]:,}.</p>
 <p class="lead">{escape(figures["summary"])}</p>{warning}
 {_table(figures["rows"])}
 <h2>Plots</h2>

@@ -1,7 +1,7 @@
 """An evaluation's figures, with their confidence intervals."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 from itertools import pairwise
 from typing import Any, ClassVar
 
@@ -12,6 +12,7 @@ from rich.table import Table
 from models.arrays import F64, I32, I64
 from workers.evaluation.report import MEASURES, render
 from workers.tuning.replay import CUTOFF, ndcg
+from workers.tuning.training import Outcome
 
 DEPTH = 100
 _Z95 = 1.96
@@ -65,9 +66,7 @@ class Evaluation:
     askers: I32  # each ranked event's user
     histories: I64  # and how many events that user had by then
     rows: list[Row]
-    settings: dict[str, Any]
-    reranked: bool
-    rejection: str | None
+    outcome: Outcome
 
     def _history_groups(self) -> dict[str, Any]:
         groups = {}
@@ -79,9 +78,10 @@ class Evaluation:
 
     def _figures(self, row: Row) -> dict[str, Any]:
         gains = ndcg(row.ranks)
-        series = {"ndcg10": gains, "hr10": row.ranks < CUTOFF, "hr100": row.ranks < DEPTH}
+        hr10, hr100 = (np.where(row.ranks < k, 1.0, 0.0) for k in (CUTOFF, DEPTH))
+        series = {"ndcg10": gains, "hr10": hr10, "hr100": hr100}
         coverage, spread = row.coverage()
-        intervals = {name: interval(values * 1.0, self.askers) for name, values in series.items()}
+        intervals = {name: interval(values, self.askers) for name, values in series.items()}
         return {
             "name": row.name,
             "label": Row.LABELS[row.name],
@@ -118,9 +118,9 @@ class Evaluation:
             "rows": [self._figures(row) for row in self.rows],
             "histories": [{"length": name, "events": int(g.sum())} for name, g in groups],
             "cutoffs": list(_CUTOFFS),
-            "settings": self.settings,
-            "reranked": self.reranked,
-            "rejection": self.rejection,
+            "settings": asdict(self.outcome.model.recipe),
+            "reranked": self.outcome.model.reranker is not None,
+            "rejection": self.outcome.rejection,
         }
 
     def table(self) -> Table:

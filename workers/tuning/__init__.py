@@ -2,8 +2,8 @@
 
 `holdout` sets the newest events aside, and `replay` predicts and then learns each of them.
 `search` chooses the settings that need a fit, and `blend` those that do not, starting from
-`defaults`. `reranker` trains the second stage, `verdict` decides whether the result may go live,
-and `training` runs it all.
+`defaults`. `exam` replays the choice once more, for `reranker` to train the second stage and for
+`verdict` to decide whether it may go live. `training` runs it all.
 """
 
 from workers.tuning.training import Live, Outcome, train

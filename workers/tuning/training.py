@@ -23,6 +23,7 @@ LEAST_TO_TUNE = 1000
 # How much is replayed, and of how large a sample of the history. A reranker needs many lists, and
 # features such as popularity at their true size.
 _USUAL: dict[str, Any] = {"share": 0.15, "most_replayed": 10_000, "most_events": 400_000}
+_QUICK: dict[str, Any] = {"share": 0.15, "most_replayed": 3000, "most_events": 150_000}
 _TO_RERANK: dict[str, Any] = {"share": 0.2, "most_replayed": 30_000, "most_events": 5_000_000}
 
 
@@ -108,7 +109,7 @@ def train(
 
     trials, holdout = 0, None
     if large_enough and (tune or not live):
-        holdout = Holdout.of(builder, events, **_USUAL)
+        holdout = Holdout.of(builder, events, **(_USUAL if tune else _QUICK))
         sampled = Scale.of(holdout.builder)
         recipe = limits.apply(scale.carry(recipe, sampled))
         if tune:
