@@ -1,0 +1,32 @@
+# A namespace of its own, three to twenty replicas spread over zones, and more memory.
+apiVersion: kustomize.config.k8s.io/v1beta1
+kind: Kustomization
+
+namespace: freshrank
+
+resources:
+  - namespace.yaml
+  - ../../base
+
+# Name the registry that you pushed the image to.
+images:
+  - name: freshrank
+    newName: registry.example.com/freshrank
+    newTag: 0.1.0
+
+configMapGenerator:
+  - name: freshrank
+    behavior: merge
+    literals:
+      - FRESHRANK_WORKERS=2
+
+patches:
+  - path: serving.yaml
+  - path: trainer.yaml
+  - path: redis.yaml
+  # A strategic merge would replace the whole claim.
+  - target: {kind: StatefulSet, name: freshrank-redis}
+    patch: |-
+      - op: replace
+        path: /spec/volumeClaimTemplates/0/spec/resources/requests/storage
+        value: 64Gi

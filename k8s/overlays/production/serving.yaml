@@ -1,0 +1,44 @@
+apiVersion: apps/v1
+kind: Deployment
+metadata:
+  name: freshrank
+spec:
+  template:
+    spec:
+      topologySpreadConstraints:
+        - topologyKey: topology.kubernetes.io/zone
+          maxSkew: 1
+          whenUnsatisfiable: ScheduleAnyway
+          labelSelector:
+            matchLabels:
+              app.kubernetes.io/name: freshrank
+              app.kubernetes.io/component: serving
+        - topologyKey: kubernetes.io/hostname
+          maxSkew: 1
+          whenUnsatisfiable: ScheduleAnyway
+          labelSelector:
+            matchLabels:
+              app.kubernetes.io/name: freshrank
+              app.kubernetes.io/component: serving
+      initContainers:
+        - name: updater
+          resources:
+            requests: {cpu: "1", memory: 12Gi}
+            limits: {memory: 12Gi}
+      containers:
+        # A core for each API process.
+        - name: api
+          resources:
+            requests: {cpu: "2", memory: 4Gi}
+            limits: {memory: 4Gi}
+      volumes:
+        - name: tables
+          emptyDir: {medium: Memory, sizeLimit: 6Gi}
+---
+apiVersion: autoscaling/v2
+kind: HorizontalPodAutoscaler
+metadata:
+  name: freshrank
+spec:
+  minReplicas: 3
+  maxReplicas: 20

@@ -1,0 +1,12 @@
+apiVersion: apps/v1
+kind: Deployment
+metadata:
+  name: freshrank-trainer
+spec:
+  template:
+    spec:
+      containers:
+        - name: trainer
+          resources:
+            requests: {cpu: "4", memory: 16Gi}
+            limits: {cpu: "8", memory: 16Gi}
