@@ -91,7 +91,7 @@ async def sample_users(context: Ctx, query: Annotated[SampleQuery, Query()]) -> 
         counts = state.ledger.users["count"][: state.count(USERS)]
         rows = np.flatnonzero(counts)
         rows = np.random.default_rng().choice(rows, min(k, len(rows)), replace=False)
-        named = ((state.user_ids.text(row), int(counts[row])) for row in rows)
+        named = ((state.user_ids.text(row), int(counts[row])) for row in rows.tolist())
         return [{"user": user, "events": events} for user, events in named if user is not None]
 
     return answers.json({"users": await context.bulk(pick)})
