@@ -151,7 +151,7 @@ async function change(what, store) {
     time(learnt),
     ", ranked in ",
     time(drawn.seconds),
-    `; ${drawn.fresh} of ${ranks.size} are new.`,
+    `, with ${plural(drawn.fresh, "new item")}.`,
   );
   byId("pulse").title = "Both times are measured in this browser, so they include the network.";
 }
