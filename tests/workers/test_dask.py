@@ -1,10 +1,12 @@
 """Training on a real scheduler and two workers, all on loopback. The data is synthetic."""
 
 import contextlib
+import gc
 import os
 import signal
 import subprocess
 import sys
+import threading
 import time
 from pathlib import Path
 
@@ -235,6 +237,9 @@ def test_an_absent_scheduler_leaves_this_machine(address, monkeypatch, caplog):
     with connect(address.format(port=free_port())) as cluster:
         assert type(cluster) is Cluster
     assert "check --dask-scheduler" in caplog.text
+    clients = [found for found in gc.get_objects() if type(found) is distributed.Client]
+    assert {client.status for client in clients} <= {"closed"}
+    assert "IO loop" not in [thread.name for thread in threading.enumerate()]
 
 
 def test_a_missing_extra_leaves_this_machine(monkeypatch, caplog):

@@ -1,5 +1,6 @@
 """The `Cluster` that sends training to Dask, and finishes it here if Dask cannot."""
 
+import contextlib
 import logging
 from collections.abc import Callable, Sequence
 from functools import partial
@@ -16,6 +17,28 @@ from workers.fit import Cluster, Item, Result
 log = logging.getLogger(__name__)
 
 Fit = Callable[..., tuple[F32, F32]]
+
+
+def _close(client: Any) -> None:
+    """Closing cannot fail a job. A client that gave up by itself leaves its thread running."""
+    with contextlib.suppress(Exception):
+        client.close()
+    with contextlib.suppress(Exception):
+        client._loop_runner.stop()
+
+
+def _open(address: str) -> Any:
+    """A client. One that fails to connect is closed at once.
+
+    The garbage collector would close it at any moment, and that can deadlock the next one's start.
+    """
+    client: Any = Client.__new__(Client)
+    try:
+        client.__init__(address, timeout=shards.PATIENCE_S, set_as_default=False, name="freshrank")
+    except Exception:
+        _close(client)
+        raise
+    return client
 
 
 def _reporting_once(settings: dict[str, Any]) -> dict[str, Any]:
@@ -37,13 +60,11 @@ class DaskCluster(Cluster):
     def __init__(self, address: str, threads: int | None = None) -> None:
         super().__init__(threads)
         self._address, self._failed = address, False
-        self._client: Any = Client(  # type: ignore[no-untyped-call]
-            address, timeout=shards.PATIENCE_S, set_as_default=False, name="freshrank"
-        )
+        self._client = _open(address)
         log.info("training on the Dask cluster at %s", address)
 
     def close(self) -> None:
-        self._client.close()
+        _close(self._client)
 
     def _either(self, there: Callable[[], Result], here: Callable[[], Result]) -> Result:
         if not self._failed:
