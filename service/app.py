@@ -47,7 +47,6 @@ def make_app(context: Context) -> Front:
         docs_url=None,
         redoc_url=None,
         redirect_slashes=False,
-        generate_unique_id_function=lambda route: route.name,
     )
     routes: list[Any] = [route for module in _ROUTERS for route in module.router.routes]
     app.router.routes.extend(routes)

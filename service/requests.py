@@ -53,17 +53,11 @@ def _listed(value: Any) -> Any:
     return value if isinstance(value, list) or value is None else [value]
 
 
-def _not_boolean(value: Any) -> Any:
-    if isinstance(value, bool):
-        raise ValueError("must be an integer")
-    return value
-
-
 _ID_SCHEMA = _text_schema(events.MAX_ID_BYTES)
 Id = Annotated[
     str, _text(events.MAX_ID_BYTES), WithJsonSchema({"anyOf": [_ID_SCHEMA, {"type": "integer"}]})
 ]
-Ids = Annotated[list[Id], Field(max_length=MAX_LIST_LENGTH), BeforeValidator(_listed)]
+Ids = Annotated[list[Id], Field(max_length=MAX_LIST_LENGTH)]
 Type = Annotated[
     str,
     _text(events.MAX_TYPE_BYTES, number=False),
@@ -87,8 +81,8 @@ Position = Annotated[
     AfterValidator(_position),
     WithJsonSchema({"type": "string", "pattern": "^[0-9]{1,13}-[0-9]{1,6}$"}),
 ]
-K = Annotated[int, Field(ge=1, le=MAX_K), BeforeValidator(_not_boolean)]
-Offset = Annotated[int, Field(ge=0, le=MAX_OFFSET), BeforeValidator(_not_boolean)]
+K = Annotated[int, Field(ge=1, le=MAX_K)]
+Offset = Annotated[int, Field(ge=0, le=MAX_OFFSET)]
 
 _ID_FIELDS = frozenset(("user", "item", "over", "id", "source", "into"))
 
@@ -191,6 +185,12 @@ class RecommendQuery(FilteredPage):
     candidates: Ids | None = Field(None, description="Rank just these items, seen or not.")
     include_seen: bool = Field(False, description="Keep items that the user has events for.")
     explain: bool = Field(False, description="Add `because` and `parts` to each item.")
+
+
+class RecommendIn(RecommendQuery):
+    """The fields of a query, as JSON of exactly these types."""
+
+    model_config = ConfigDict(strict=True)
 
 
 class SimilarItemsQuery(FilteredPage):

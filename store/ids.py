@@ -11,7 +11,7 @@ import numpy as np
 import pyarrow as pa
 
 from models.arrays import I32, I64, U8, Array
-from models.jit import inline, kernel
+from models.jit import borrowing, inline, kernel
 from models.live.atomics import fence, load, store
 from models.live.tables import NONE
 from store.memory import Table
@@ -68,6 +68,7 @@ def hash_text(data: U8, start: int, stop: int, seed: int) -> np.uint64:
     return state ^ (state >> np.uint64(29))
 
 
+@borrowing
 @inline
 def _probe(table: IdTable, size: int, data: U8, start: int, stop: int) -> tuple[int, int]:
     """The id's slot and row, or the empty slot where it belongs and NONE."""

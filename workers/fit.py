@@ -33,9 +33,13 @@ class Cluster:
 
     def map(self, function: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
         """Independent calls, answered in order. The function and the items can be pickled."""
+
+        def call(n: int, _: int) -> Result:
+            return function(items[n])
+
         spans = [(n, n + 1) for n in range(len(items))]
         with serial_blas():
-            return run_spans(lambda n, _: function(items[n]), spans, self.threads)
+            return run_spans(call, spans, self.threads)
 
     def fit_eals(self, weights: Any, c: F32, **settings: Any) -> tuple[F32, F32]:
         return eals.fit(weights, c, **settings)

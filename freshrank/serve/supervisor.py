@@ -166,7 +166,7 @@ class Supervisor:
         if process.status == FATAL:
             return False
         hint = f"; see {embedded.log_path(self._replica)}" if process.role == "redis" else ""
-        if not self._was_ready and process.quick_deaths >= 4:
+        if process.quick_deaths >= 4 and not (self._was_ready and self._listener):
             log.error("the %s process cannot start%s", process.role, hint)
             return False
         log.warning("restarting the %s process (status %s)%s", process.role, process.status, hint)

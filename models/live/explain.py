@@ -10,6 +10,7 @@ from models.live.serve import head_table
 from models.live.tables import DELETED, HIDDEN, NONE, Factors, Ledger
 
 REASONS = 3
+_LEAST_SHARE = 0.2  # of the strongest reason
 _NEWEST_EVENTS = 1000
 
 
@@ -40,6 +41,7 @@ def explain(
     pull = closeness * np.log1p(weight)
     pull *= np.maximum(heads[:, :1], TINY) / np.maximum(pull.sum(axis=1, keepdims=True), TINY)
     pull += closeness * share
+    pull[pull < _LEAST_SHARE * pull.max(axis=1, keepdims=True, initial=0.0)] = 0.0
     best = np.argsort(-pull, axis=1, kind="stable")[:, :REASONS]
     return heads, [sources[top[row[top] > 0]] for top, row in zip(best, pull, strict=True)]
 

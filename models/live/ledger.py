@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from models.arrays import F32, I32, I64, U8, Array
-from models.jit import as_bool, as_int, inline, kernel
+from models.jit import as_bool, as_int, borrowing, inline, kernel
 from models.live.atomics import begin_write, end_write, fence, store
 from models.live.lanes import LANES
 from models.live.tables import (
@@ -42,6 +42,7 @@ PAIR = np.dtype(
 )
 
 
+@borrowing
 @inline
 def is_low(dials: Array, rating: float) -> bool:
     """Whether a rating lies in the bottom fifth of the scale. Scales start at 1 or below."""
@@ -61,6 +62,7 @@ def grow(ledger: Ledger, users: int, items: int) -> None:
     store(ledger.counters, ITEMS, items)
 
 
+@borrowing
 @kernel
 def append(ledger: Ledger, users: I32, items: I32, overs: I32, ratings: F32, types: I32) -> None:
     """Link events into their users' and items' lists."""
@@ -116,6 +118,7 @@ def remove(ledger: Ledger, sizes: F32, rows: I32, from_trend: bool) -> None:
         dials.trend_top = top
 
 
+@borrowing
 @kernel
 def add_trend(ledger: Ledger, sizes: F32, items: I32, ratings: F32, types: I32) -> None:
     """Count events, oldest first, towards the trend. Dislikes do not count.
@@ -158,6 +161,7 @@ def user_events(ledger: Ledger, user: int) -> I32:
     return rows[:found]
 
 
+@borrowing
 @kernel
 def gather(ledger: Ledger, row: int, by_user: bool, slots: I32, pairs: Array) -> int:
     """Sum the list that starts at event `row` into `pairs`, newest first, and count them.
@@ -196,6 +200,7 @@ def gather(ledger: Ledger, row: int, by_user: bool, slots: I32, pairs: Array) ->
     return count
 
 
+@borrowing
 @kernel
 def graded(pairs: Array, count: int, items: I32, levels: F32, scales: U8) -> int:
     """List a user's graded entries for the taste head, leaving out a scale with one level only."""

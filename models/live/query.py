@@ -13,7 +13,7 @@ import numpy as np
 
 from models.arrays import F32, F64, I32, U8, Array
 from models.eals.rows import solve_row
-from models.jit import as_int, inline, kernel
+from models.jit import as_int, borrowing, inline, kernel
 from models.live.atomics import RETRIES, fence, load, unchanged
 from models.live.index import TINY, length
 from models.live.learn import NEW_ROW_SWEEPS, row_reg
@@ -44,16 +44,19 @@ class Query(NamedTuple):
     marks: U8
 
 
+@borrowing
 @inline
 def mark(marks: U8, row: int, item: int) -> None:
     marks[row, item >> 3] |= 1 << (item & 7)
 
 
+@borrowing
 @inline
 def marked(marks: U8, row: int, item: int) -> bool:
     return bool(marks[row, item >> 3] >> (item & 7) & 1)
 
 
+@borrowing
 @kernel
 def read_row(locks: Array, table: F32, index: int, row: F32) -> None:
     """Copy a whole row of `table`, guarded by the sequence lock of `locks[index]`."""

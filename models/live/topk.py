@@ -15,7 +15,7 @@ import math
 import numpy as np
 
 from models.arrays import F32, I32, Array
-from models.jit import as_int, inline, kernel
+from models.jit import as_int, borrowing, inline, kernel
 from models.live.atomics import RETRIES, load, unchanged
 from models.live.index import CODE_SCALE, CODE_ZERO, TINY, length
 from models.live.lanes import LANES, above, dots, lanes
@@ -47,6 +47,7 @@ def trend_scale(ledger: Ledger) -> float:
     return 1.0 / math.sqrt(top) if top > 0 else 0.0
 
 
+@borrowing
 @inline
 def eligible(ledger: Ledger, item: int, categories: I32) -> bool:
     """Whether an item may be listed, and is in one of the `categories`, if any are given."""
@@ -65,6 +66,7 @@ def eligible(ledger: Ledger, item: int, categories: I32) -> bool:
     return False
 
 
+@borrowing
 @inline
 def head_scores(
     ledger: Ledger, factors: Factors, query: Query, item: int, scale: float
@@ -93,6 +95,7 @@ def _worse(score: float, item: int, other_score: float, other: int) -> bool:
     return score < other_score or (score == other_score and item > other)
 
 
+@borrowing
 @inline
 def _sink(scores: F32, items: I32, count: int, score: float, item: int) -> None:
     """Put an entry at the root of a heap that keeps its worst there, and let it settle."""
@@ -113,6 +116,7 @@ def empty_heap(k: int) -> tuple[I32, F32]:
     return np.full(k, np.int32(2**31 - 1)), np.full(k, np.float32(-np.inf))
 
 
+@borrowing
 @inline
 def offer(items: I32, scores: F32, item: int, score: float) -> None:
     """Keep an entry if it beats the heap's worst."""
@@ -156,6 +160,7 @@ def _quantise(vector: F32, words: int) -> tuple[Array, float, float, float]:
     return codes, float(step / CODE_SCALE), float(error), norm * (1 + _SLACK)
 
 
+@borrowing
 @kernel
 def _consider(
     ledger: Ledger,

@@ -18,7 +18,12 @@ register_url_convertor("id", _IdConvertor())
 
 
 def make_router(prefix: str, tag: str) -> APIRouter:
-    return APIRouter(prefix=prefix, tags=[tag], route_class=JsonRoute)
+    return APIRouter(
+        prefix=prefix,
+        tags=[tag],
+        route_class=JsonRoute,
+        generate_unique_id_function=lambda route: route.name,
+    )
 
 
 def written(answer: type[BaseModel]) -> dict[str, Any]:

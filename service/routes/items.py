@@ -66,7 +66,7 @@ async def get_item(
 
 @router.get("/items", response_model=answers.Item)
 async def get_item_by_query(context: Ctx, query: Annotated[ItemQuery, Query()]) -> Response:
-    """The same, for ids that a client would rewrite in a path."""
+    """One item, for an id that a client would rewrite in a path."""
     return await _get(context, query.item, query.after)
 
 
@@ -80,7 +80,7 @@ async def delete_item(
 
 @router.delete("/items", **written(answers.Stored))
 async def delete_item_by_query(context: Ctx, query: Annotated[ItemChange, Query()]) -> Response:
-    """The same, for ids that a client would rewrite in a path."""
+    """Remove an item, for an id that a client would rewrite in a path."""
     return await _delete(context, query.item, query.wait)
 
 

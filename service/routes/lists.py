@@ -10,6 +10,7 @@ from service.context import Context, Ctx
 from service.requests import (
     FilteredPage,
     PredictIn,
+    RecommendIn,
     RecommendQuery,
     SimilarItemsQuery,
     SimilarUsersQuery,
@@ -54,8 +55,8 @@ async def recommend(context: Ctx, query: Annotated[RecommendQuery, Query()]) -> 
 
 
 @router.post("/recommend", response_model=answers.Recommendations)
-async def recommend_by_body(context: Ctx, body: RecommendQuery) -> Response:
-    """The same, for lists that are too long for a URL."""
+async def recommend_by_body(context: Ctx, body: RecommendIn) -> Response:
+    """The best items for a user or a visitor, with lists that are too long for a URL."""
     return await _recommend(context, body)
 
 

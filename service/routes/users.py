@@ -64,7 +64,7 @@ async def get_user(
 
 @router.get("/users", response_model=answers.UserHistory)
 async def get_user_by_query(context: Ctx, query: Annotated[HistoryQuery, Query()]) -> Response:
-    """The same, for ids that a client would rewrite in a path."""
+    """A user's events, newest first, for an id that a client would rewrite in a path."""
     return await _history(context, query.user, query)
 
 
@@ -78,7 +78,7 @@ async def erase_user(
 
 @router.delete("/users", **written(answers.Stored))
 async def erase_user_by_query(context: Ctx, query: Annotated[UserChange, Query()]) -> Response:
-    """The same, for ids that a client would rewrite in a path."""
+    """Erase a user, for an id that a client would rewrite in a path."""
     return await _erase(context, query.user, query.wait)
 
 

@@ -1,0 +1,18 @@
+"""Run the named benchmarks, or all of them, each in a process of its own."""
+
+import subprocess
+import sys
+
+SPEED = ("eals", "primal_cr", "online_update", "topk", "serving", "ingest", "scale")
+OTHERS = ("ordinal", "ranksvm", "reader", "accuracy", "faults")
+
+if __name__ == "__main__":
+    names = sys.argv[1:] or (*SPEED, *OTHERS)
+    if unknown := set(names) - {*SPEED, *OTHERS}:
+        sys.exit(f"no benchmark {min(unknown)!r}; choose among {', '.join((*SPEED, *OTHERS))}")
+    failed = []
+    for name in names:
+        print(f"\n== {name} ==", flush=True)
+        if subprocess.run([sys.executable, "-m", f"benchmarks.{name}"]).returncode:
+            failed.append(name)
+    sys.exit(f"failed: {', '.join(failed)}" if failed else 0)

@@ -1,0 +1,50 @@
+"""Synthetic histories as the service takes them, and models trained on them."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from benchmarks.common import Log, synthetic_log
+from store.build import Builder
+from store.events import EVENT_SCHEMA
+from store.model import Model
+from workers.tuning import train
+
+
+def event_table(log: Log, rated_share: float = 0.0) -> Any:
+    """Views, and perhaps some ratings, one a second."""
+    random, count = np.random.default_rng(0), len(log.users)
+    rated = random.random(count) < rated_share
+    quality = random.normal(3.6, 0.7, log.shape[1])[log.items] + random.normal(0, 0.7, count)
+    columns = [
+        pa.array(log.users).cast(pa.string()),
+        pa.array(log.items).cast(pa.string()),
+        pa.array(["view", "rating"]).take(rated.astype(np.int8)),
+        pa.array(np.clip(quality.round(), 1, 5), mask=~rated),
+        pa.nulls(count, pa.string()),
+        pa.array((1_600_000_000 + np.arange(count)) * 1_000_000),
+        pa.nulls(count, pa.string()),
+    ]
+    return pa.table(columns, schema=EVENT_SCHEMA)
+
+
+def whole_catalogue(events: int, users: int, items: int) -> Log:
+    """A synthetic log in which every item has at least one event."""
+    log = synthetic_log(events, users, items)
+    unseen = np.flatnonzero(np.bincount(log.items, minlength=items) == 0).astype(np.int32)
+    random = np.random.default_rng(1)
+    places = random.integers(0, events, len(unseen))
+    who = np.insert(log.users, places, random.choice(log.users, len(unseen)))
+    return Log(who, np.insert(log.items, places, unseen), log.shape)
+
+
+def trained_catalogue(items: int) -> tuple[Any, Builder, Model]:
+    """A history with this many items, a fifth of it ratings, and its untuned rank-64 model."""
+    events = max(500_000, 4 * items)
+    table = event_table(whole_catalogue(events, events // 20, items), rated_share=0.2)
+    builder = Builder(table)
+    model = train(builder, table, tune=False, live=None, fixed={"rank": 64}).model
+    assert model.taste.shape[1], "the taste head must be on"
+    return table, builder, replace(model, reranker=None)

@@ -1,0 +1,135 @@
+"""Redis down, paused, full, late, emptied, or holding damaged data."""
+
+import json
+import shutil
+import signal
+
+import pytest
+
+from store.log import APPEND
+from tests.harness import STILL, RedisServer, grouped_events, wait_for
+from tests.needs import program
+
+EVENT = {"user": "u", "item": "a1", "id": "once"}
+
+
+@pytest.fixture
+def service(serve, redis_server):
+    service = serve("--redis-url", redis_server.url, "--redis-timeout-s", "1", *STILL)
+    service.send(grouped_events())
+    service.retrain()
+    return service
+
+
+def test_reads_go_on_and_writes_get_503_while_redis_is_away(service, redis_server):
+    server, listed = redis_server, service.recommend(user="a-u1")
+
+    def check():
+        refused = service.http.post("/v1/events", json=EVENT, timeout=30)
+        assert (refused.status_code, refused.headers["retry-after"]) == (503, "1")
+        assert service.recommend(user="a-u1") == listed
+        assert service.http.get("/readyz").status_code == 200
+        assert service.status()["model"] == 1
+
+    server.client.config_set("maxmemory", 1)
+    check()
+    server.client.config_set("maxmemory", 0)
+    server.kill()
+    check()
+    server.start()
+    wait_for(lambda: service.status()["lag"] == 0)
+    server.process.send_signal(signal.SIGSTOP)
+    check()
+    server.process.send_signal(signal.SIGCONT)
+
+    wait_for(lambda: service.http.post("/v1/events?wait=true", json=EVENT).status_code == 200)
+    assert service.status()["events"] == 321
+    assert service.retrain() == 2
+    wait_for(lambda: service.status()["warnings"] == [])
+
+
+def test_redis_may_start_last_and_risky_settings_are_reported(serve, tmp_path):
+    server = RedisServer(
+        program("redis-server"), tmp_path / "r", "--maxmemory-policy", "allkeys-lru"
+    )
+    service = serve("--redis-url", server.url, ready=False)
+    wait_for(lambda: service.http.get("/healthz").status_code == 200, 300)
+    assert service.http.get("/readyz").status_code == 503
+    assert service.http.post("/v1/events", json=EVENT).status_code == 503
+    with server:
+        service.wait_ready().send(EVENT)
+        assert "evict" in service.log()
+        assert "appendonly" in str(service.status()["warnings"])
+
+
+def test_an_emptied_redis_is_announced_and_not_mixed(service, redis_server):
+    redis_server.kill()
+    shutil.rmtree(redis_server.folder / "appendonlydir")
+    redis_server.start()
+    wait_for(lambda: service.http.post("/v1/events?wait=true", json=EVENT).status_code == 200)
+    status = service.status()
+    assert (status["events"], status["model"]) == (1, None)
+    assert "EMPTY" in str(status["warnings"])
+    assert "EMPTY" in service.log()
+    assert service.recommend() == ["a1"]
+
+
+def test_damaged_snapshots_fall_back_and_newer_formats_are_refused(service, redis_server):
+    client = redis_server.client
+    for n in range(2):
+        service.snapshot()
+        service.send({"user": "u", "item": f"a{n}"})
+    manifest = json.loads(client.get("freshrank:manifest"))
+    newest, older = (snapshot["blob"]["name"] for snapshot in manifest["snapshots"])
+
+    chunk = bytearray(client.hget("freshrank:archive", f"{newest}/3"))
+    chunk[0] ^= 1
+    client.hset("freshrank:archive", f"{newest}/3", bytes(chunk))
+    for failures in (1, 3):
+        service.kill()
+        status = service.start().status()
+        assert (status["events"], status["model"]) == (322, 1)
+        assert service.log().count("cannot start from a snapshot") == failures
+        assert not {"a0", "a1"} & set(service.recommend(user="u", k=100))
+        client.hdel("freshrank:archive", f"{older}/1")
+
+    service.kill()
+    client.set("freshrank:manifest", json.dumps(manifest | {"format": 2}))
+    before = {key: client.dump(key) for key in client.scan_iter()}
+    assert service.launch().process.wait(60) == 1
+    assert "upgrade Freshrank" in service.log()
+    assert {key: client.dump(key) for key in client.scan_iter()} == before
+
+
+def test_entries_that_make_no_sense_are_set_aside(service, redis_server):
+    redis_server.client.xadd("freshrank:log", {"anything": "else"})
+    for kind in ("events", "from the future"):
+        script = f"{APPEND} append(ARGV[1], 'not MessagePack', 1)"
+        redis_server.client.eval(script, 2, "freshrank:log", "freshrank:head", kind)
+    service.send(EVENT)
+    status = service.status()
+    assert (status["events"], status["set_aside"], status["lag"]) == (321, 3, 0)
+    service.snapshot()
+    assert service.retrain() == 2
+    assert len(service.export()) == 321
+
+
+def test_the_log_and_the_snapshots_stay_bounded(serve, redis_server):
+    service = serve("--redis-url", redis_server.url, "--snapshot-interval-s", "0.2", *STILL)
+    client, seen = redis_server.client, set()
+    for round_ in range(12):
+        for batch in range(10):
+            service.send(grouped_events(seed=round_ * 10 + batch)[:50])
+        wait_for(
+            lambda: (
+                client.hget("freshrank:head", "snapshot")
+                == client.hget("freshrank:head", "position")
+            )
+        )
+        manifest = json.loads(client.get("freshrank:manifest"))
+        seen |= {snapshot["position"] for snapshot in manifest["snapshots"]}
+        blobs = {field.partition(b"/")[0] for field in client.hkeys("freshrank:archive")}
+        assert len(blobs) <= 3  # two snapshots and a segment
+        assert client.xlen("freshrank:log") <= 25
+    assert len(seen) >= 12
+    assert len(service.export()) == 6000
