@@ -73,7 +73,7 @@ def costs(logs: dict[str, Any], evaluations: dict[str, Evaluation]) -> None:
         past, outcome = protocol_split(events)[0], evaluations[name].outcome
         builder, tuned, cells = Builder(past), outcome.metrics["seconds"], []
         for reranked in (outcome.model.reranker is not None, False):
-            live = Live(outcome.model.recipe, reranked, True)
+            live = Live(outcome.model.recipe, reranked)
             plain = train(builder, past, tune=False, live=live, fixed={}).metrics["seconds"]
             cells += [duration(plain), f"{tuned / plain:.1f}"]
         line(name, duration(tuned), *cells)

@@ -194,7 +194,6 @@ class Trainer:
             live = Live(
                 Recipe(**{name: record.settings[name] for name in known}),
                 bool(record.metrics.get("reranker", {}).get("live")),
-                record.tuned_events > 0,
             )
         builder = Builder(history.events, None, settings.types())
         with connect(settings.dask_scheduler, settings.threads) as cluster:

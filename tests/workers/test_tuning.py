@@ -105,7 +105,7 @@ def test_tuning_beats_trending_within_its_budget(tuned):
 
 def test_a_plain_retrain_reuses_the_live_settings(history, tuned):
     recipe = replace(tuned.model.recipe, reg=1.25, trend_span=0.123)
-    outcome, _ = trained(history, tune=False, live=Live(recipe, False, True))
+    outcome, _ = trained(history, tune=False, live=Live(recipe, False))
     assert (outcome.model.recipe, outcome.tuned, outcome.rejection) == (recipe, False, None)
     assert outcome.metrics["live_ndcg10"] == outcome.metrics["ndcg10"]
 
@@ -123,7 +123,7 @@ def test_fixed_settings_stay_even_below_the_floors():
 def test_a_clearly_worse_candidate_is_rejected(history, tuned):
     blind = {"reg": 1e30, "recent_weight": 0}
     outcome, _ = trained(
-        history, tune=False, live=Live(tuned.model.recipe, False, True), fixed=blind
+        history, tune=False, live=Live(tuned.model.recipe, False), fixed=blind
     )
     assert "clearly worse than the live settings" in outcome.rejection
     outcome, _ = trained(noise(8000, 1.0), tune=False, fixed={"trend_weight": 0, "reg": 0.01})

@@ -41,7 +41,7 @@ def test_it_goes_live_where_it_wins_and_then_wins_on_later_events(events, outcom
 
 def test_a_plain_retrain_keeps_it_only_if_it_was_live_and_is_allowed(events, outcome):
     def reranked(was_live, **fixed):
-        live = Live(outcome.model.recipe, was_live, True)
+        live = Live(outcome.model.recipe, was_live)
         return trained(events, tune=False, live=live, fixed=fixed)[0].model.reranker is not None
 
     assert [reranked(True), reranked(False), reranked(True, rerank=False)] == [True, False, False]

@@ -33,7 +33,6 @@ class Live:
 
     recipe: Recipe
     reranked: bool
-    tuned: bool
 
 
 @dataclass(frozen=True)
