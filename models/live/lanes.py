@@ -84,27 +84,6 @@ def above(typing: Any, values: Any, floor: Any) -> Any:
     return types.int64(values, floor), emit
 
 
-@intrinsic
-def keep(typing: Any, target: Any, start: Any, values: Any) -> Any:
-    """Write the lanes to `target[start:start + LANES]`."""
-
-    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        pointer = _row(context, builder, target, arguments[0], [arguments[1]], _FLOATS)
-        builder.store(arguments[2], pointer, align=4)
-
-    return types.void(target, types.intp, values), emit
-
-
-@intrinsic
-def first_lane(typing: Any, bits: Any) -> Any:
-    """The lowest bit that is set."""
-
-    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return builder.cttz(arguments[0], ir.IntType(1)(1))
-
-    return types.int64(types.int64), emit
-
-
 def _define(python_operator: Any, instruction: str) -> None:
     @intrinsic
     def apply(typing: Any, left: Any, right: Any) -> Any:

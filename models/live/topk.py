@@ -7,8 +7,7 @@ that the k-th best so far already beats:
 2. with the interest and recent heads from the byte codes, plus their largest possible error;
 3. with the taste head from its codes too.
 
-Items that survive all three gather in batches, and are scored from their float factors with the
-highest bounds first. Ties go to the lower row.
+Only items that survive all three are scored from their float factors. Ties go to the lower row.
 """
 
 import math
@@ -19,7 +18,7 @@ from models.arrays import F32, I32, Array
 from models.jit import as_int, borrowing, inline, kernel
 from models.live.atomics import RETRIES, load, unchanged
 from models.live.index import CODE_SCALE, CODE_ZERO, TINY, length
-from models.live.lanes import LANES, above, dots, first_lane, keep, lanes
+from models.live.lanes import LANES, above, dots, lanes
 from models.live.query import BLOCKED, Query, mark, marked
 from models.live.tables import (
     CHANGE_RING,
@@ -38,7 +37,6 @@ from models.live.tables import (
 
 # Bounds are widened by this share, which covers the rounding of float32 sums.
 _SLACK = 1e-4
-_BATCH, _BINS = 128, 64
 HEADS = ("interest", "taste", "recent", "dislikes", "trend")
 
 
@@ -169,48 +167,21 @@ def _consider(
     factors: Factors,
     query: Query,
     pending: I32,
-    bounds: F32,
+    count: int,
     categories: I32,
     scale: float,
     items: I32,
     scores: F32,
 ) -> None:
-    """Score the pending items whose bound can still win, each at most once in a query's life."""
-    for n in range(len(pending)):
+    """Score the first `count` pending items exactly, each at most once in a query's life."""
+    for n in range(count):
         item = as_int(pending[n])
-        if bounds[n] >= scores[0] and item < query.items and not marked(query.marks, BLOCKED, item):
+        if item < query.items and not marked(query.marks, BLOCKED, item):
             mark(query.marks, BLOCKED, item)
             if eligible(ledger, item, categories):
                 heads = head_scores(ledger, factors, query, item, scale)
                 total = heads[0] + heads[1] + heads[2] + heads[3] + heads[4]
                 offer(items, scores, item, np.float32(total))  # type: ignore[arg-type]
-
-
-@kernel
-def _unbounded(count: int) -> F32:
-    return np.full(count, np.float32(np.inf))
-
-
-@kernel
-def _likeliest_first(pending: I32, bounds: F32) -> tuple[I32, F32]:
-    """Roughly by falling bound, through a counting sort. The k-th best then rises at once."""
-    low, high = np.float32(np.inf), np.float32(-np.inf)
-    for n in range(len(bounds)):
-        low, high = min(low, bounds[n]), max(high, bounds[n])
-    step = np.float32((_BINS - 1) / max(high - low, TINY))
-    starts, bins = np.zeros(_BINS + 1, np.int32), np.empty(len(bounds), np.int32)
-    for n in range(len(bounds)):
-        bins[n] = np.int32((high - bounds[n]) * step) & (_BINS - 1)
-    for n in range(len(bounds)):
-        starts[bins[n] + 1] += 1
-    for place in range(_BINS):
-        starts[place + 1] += starts[place]
-    ordered, ordered_bounds = np.empty_like(pending), np.empty_like(bounds)
-    for n in range(len(bounds)):
-        place = starts[bins[n]]
-        starts[bins[n]] = place + 1
-        ordered[place], ordered_bounds[place] = pending[n], bounds[n]
-    return ordered, ordered_bounds
 
 
 @kernel
@@ -220,8 +191,7 @@ def top_among(
     """The best k of these known items."""
     items, scores = empty_heap(k)
     scale = trend_scale(ledger)
-    bounds = _unbounded(len(candidates))
-    _consider(ledger, factors, query, candidates, bounds, categories, scale, items, scores)
+    _consider(ledger, factors, query, candidates, len(candidates), categories, scale, items, scores)
     return best_first(items, scores)
 
 
@@ -244,8 +214,7 @@ def top_k(
     trend_bound = query.trend * scale * (1 + _SLACK)
     first_change = load(ledger.counters, CHANGES) - 1
 
-    batch, count, floor = _BATCH + 8 * min(k, _BATCH), 0, scores[0]
-    pending, bounds = np.empty(batch + LANES, np.int32), np.empty(batch + LANES, np.float32)
+    pending, count, floor = np.empty(3 * LANES, np.int32), 0, scores[0]
     for block in range((query.items + LANES - 1) // LANES):
         norm, reach = lanes(sizes, block, NORM), lanes(sizes, block, REACH)
         taste_norm = lanes(sizes, block, TASTE_NORM)
@@ -261,18 +230,14 @@ def top_k(
         if a_norm > 0:
             bound = bound + taste_norm * (dots(taste_codes, block, a_codes) * a_step + a_error)
         survivors = above(bound, floor)
-        start = count
-        keep(bounds, start, bound)
-        while survivors:
-            lane = first_lane(survivors)
-            pending[count], bounds[count] = block * LANES + lane, bounds[start + lane]
-            count, survivors = count + 1, survivors & (survivors - 1)
-        if count >= batch:
-            rows, tops = _likeliest_first(pending[:count], bounds[:count])
-            _consider(ledger, factors, query, rows, tops, categories, scale, items, scores)
-            count, floor = 0, scores[0]
-    rows, tops = _likeliest_first(pending[:count], bounds[:count])
-    _consider(ledger, factors, query, rows, tops, categories, scale, items, scores)
+        if survivors:
+            for lane in range(LANES):
+                pending[count] = block * LANES + lane
+                count += survivors >> lane & 1
+            if count >= LANES:
+                _consider(ledger, factors, query, pending, count, categories, scale, items, scores)
+                count, floor = 0, scores[0]
+    _consider(ledger, factors, query, pending, count, categories, scale, items, scores)
 
     # The bound of an item that was rewritten during the pass may have been read half-written.
     last_change = load(ledger.counters, CHANGES)
@@ -280,5 +245,5 @@ def top_k(
     pending = np.empty(count, np.int32)
     for n in range(count):
         pending[n] = factors.changed[(last_change - 1 - n) % CHANGE_RING]
-    _consider(ledger, factors, query, pending, _unbounded(count), categories, scale, items, scores)
+    _consider(ledger, factors, query, pending, count, categories, scale, items, scores)
     return best_first(items, scores)
