@@ -50,12 +50,19 @@ def compare(title: str, table: Table, repeats: int, means: F64 | None = None) ->
     train, test = table.take(~held_out(table)), table.take(held_out(table))
     shape = table.users.max() + 1, table.items.max() + 1
     matrix, trainset = sp.csr_array((train.ratings, train[:2]), shape), surprise_ratings(train)
-    ours, svd, baseline = OrdinalMF(), SVD(random_state=0), BaselineOnly(verbose=False)
-    contenders = {"Surprise's SVD": lambda: svd.fit(trainset), "ARSS-M3F": lambda: ours.fit(matrix)}
+    ours, paper = OrdinalMF(offsets=True), OrdinalMF().fit(matrix)
+    svd, baseline = SVD(random_state=0), BaselineOnly(verbose=False)
+    contenders = {
+        "Surprise's SVD": lambda: svd.fit(trainset),
+        "with offsets": lambda: ours.fit(matrix),
+    }
     report(title, time_interleaved(contenders, repeats, warm_up=False))
 
     pairs = list(zip(test.users.tolist(), test.items.tolist(), strict=True))
-    estimates = {f"ARSS-M3F, rank {ours.rank}": ours.expected(test.users, test.items)}
+    estimates = {
+        f"{name}, rank {model.rank}": model.expected(test.users, test.items)
+        for name, model in (("the paper's", paper), ("with offsets", ours))
+    }
     for name, peer in ("Surprise's SVD", svd), ("Surprise's baseline", baseline.fit(trainset)):
         estimates[name] = np.array([peer.predict(*pair).est for pair in pairs])
     if means is not None:

@@ -26,8 +26,9 @@ from store.model import Model
 from store.registry import Registry
 from store.replica import Replica
 from tests.harness import Service, free_port, wait_for
+from workers.tuning.reranker import CENTRES
 
-ROUNDS, SECONDS, CONNECTIONS, CENTRES = 3, 3, 8, 256
+ROUNDS, SECONDS, CONNECTIONS = 3, 2, 8
 SCRIPT = """
 request = function() return wrk.format("GET", "/v1/recommend?user=" .. math.random(0, %d)) end
 done = function(summary, latency)

@@ -46,7 +46,7 @@ class OrdinalMF(Estimator):
         seed: int = 0,
         *,
         reg: float | None = None,
-        offsets: bool = True,
+        offsets: bool = False,
     ) -> None:
         if not isinstance(offsets, bool):
             raise InvalidInputError(f"offsets must be True or False, not {offsets!r}")

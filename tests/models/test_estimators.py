@@ -25,7 +25,7 @@ from tests.models.test_ranksvm import rings
 SEEDED = {
     "eals": lambda seed=0: EALS(rank=4, seed=seed),
     "primal-cr": lambda seed=0: PrimalCR(rank=4, seed=seed),
-    "ordinal": lambda seed=0: OrdinalMF(seed=seed),
+    "ordinal": lambda seed=0: OrdinalMF(seed=seed, offsets=True),
     "ordinal-as-in-the-paper": lambda seed=0: OrdinalMF(3, seed, reg=0.05, offsets=False),
 }
 ALL = SEEDED | {"rbf": KernelRankSVM, "linear": lambda: KernelRankSVM(kernel="linear")}

@@ -21,17 +21,17 @@ def small():
     return planted((60, 50), rank=2, count=1500, noise=0.2)
 
 
-def test_movielens_with_no_settings():
+def test_movielens_with_offsets():
     train, test = movielens.split()
-    model = OrdinalMF().fit(train)
+    model = OrdinalMF(offsets=True).fit(train)
     assert rmse(model.predict, test) <= 0.88
     assert rmse(model.expected, test) <= 0.865
     assert set(model.predict(*test.nonzero())) <= set(train.data)
 
 
-def test_movielens_with_the_papers_objective():
+def test_movielens_with_no_settings_is_the_papers_objective():
     train, test = movielens.split()
-    model = OrdinalMF(offsets=False).fit(train)
+    model = OrdinalMF().fit(train)
     assert rmse(model.predict, test) <= 0.92
     assert not np.concatenate([model.user_offsets, model.item_offsets]).any()
 
@@ -40,10 +40,11 @@ def test_movielens_with_the_papers_objective():
     ("rank", "oversampling", "noise", "levels"),
     [(1, 10, 0.2, 5), (3, 8, 0.5, 11), (5, 8, 0.3, 5), (10, 3.5, 0, 5), (10, 3.5, 0, 2)],
 )
-def test_it_finds_a_planted_rank(rank, oversampling, noise, levels):
+@pytest.mark.parametrize("offsets", [False, True])
+def test_it_finds_a_planted_rank(offsets, rank, oversampling, noise, levels):
     count = int(oversampling * rank * (700 - rank))
     train, test = planted((400, 300), rank, count, noise, levels)
-    model = OrdinalMF().fit(train)
+    model = OrdinalMF(offsets=offsets).fit(train)
     assert abs(model.rank - rank) <= 0.2 * rank
     assert rmse(model.expected, test) < 0.65 * test.data.std()
 

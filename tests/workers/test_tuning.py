@@ -122,9 +122,7 @@ def test_fixed_settings_stay_even_below_the_floors():
 
 def test_a_clearly_worse_candidate_is_rejected(history, tuned):
     blind = {"reg": 1e30, "recent_weight": 0}
-    outcome, _ = trained(
-        history, tune=False, live=Live(tuned.model.recipe, False), fixed=blind
-    )
+    outcome, _ = trained(history, tune=False, live=Live(tuned.model.recipe, False), fixed=blind)
     assert "clearly worse than the live settings" in outcome.rejection
     outcome, _ = trained(noise(8000, 1.0), tune=False, fixed={"trend_weight": 0, "reg": 0.01})
     assert "clearly worse than the trending list" in outcome.rejection

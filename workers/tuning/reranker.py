@@ -21,7 +21,7 @@ from workers.tuning.verdict import evidence
 LEAST_LISTS = 200
 _MOST_LISTS = 6000
 _RIVALS = 12
-_C, _GAMMA, _CENTRES = 0.1, 0.02, 64
+_C, _GAMMA, CENTRES = 0.1, 0.02, 64
 _FOLDS = 2
 # It makes requests dearer, so it must win by this share, and by this many standard errors.
 _LEAST_GAIN, _LEAST_EVIDENCE = 0.01, 1.65
@@ -96,7 +96,7 @@ def fit_reranker(examples: Examples) -> Reranker | None:
         np.nonzero(used)[0],
         C=_C,
         gamma=1.0,
-        centres=_CENTRES,
+        centres=CENTRES,
         seed=SEED,
     )
     fitted = Reranker(centres.T.copy(), coefficients, np.array([mean, scale], np.float32))
