@@ -2,6 +2,7 @@
 
 from typing import Annotated, Any, Self
 
+from fastapi import Query
 from pydantic import (
     AfterValidator,
     BaseModel,
@@ -92,6 +93,8 @@ class Fields(BaseModel):
 
     def check(self, settings: ApiSettings) -> Self:
         """Enforce the limits that settings may have lowered."""
+        if "k" in self.__dict__ and "k" not in self.model_fields_set:
+            self.__dict__["k"] = min(self.__dict__["k"], settings.max_k)
         for name, value in self.__dict__.items():
             if name == "k" and value > settings.max_k:
                 raise FieldError(name, f"must be at most {settings.max_k}; ask for pages")
@@ -159,6 +162,10 @@ EventsIn = Annotated[
 ItemsIn = Annotated[
     list[ItemIn], BeforeValidator(_listed, json_schema_input_type=ItemIn | list[ItemIn])
 ]
+
+
+# Refuses query parameters on a route that would otherwise ignore them.
+NoQuery = Annotated[Fields, Query()]
 
 
 class Wait(Fields):

@@ -5,7 +5,6 @@ from typing import Any
 
 import msgspec
 import pyarrow as pa
-import pyarrow.compute as pc
 import redis
 
 from store import blobs
@@ -42,8 +41,7 @@ _FINISH = "redis.call('SET', KEYS[3], ARGV[2]) redis.call('HSET', KEYS[2], 'snap
 
 
 def _write_segment(shelf: Shelf, events: Any) -> Segment:
-    oldest = pc.min(events["timestamp"]).as_py()
-    return Segment(shelf.write("events", to_parquet(events)), len(events), oldest)
+    return Segment(shelf.write("events", to_parquet(events)), len(events))
 
 
 def _segments(shelf: Shelf, manifest: Manifest, tail: Tail) -> tuple[Segment, ...]:
@@ -86,17 +84,13 @@ def _rewrite_files(database: Database) -> None:
     raise UnavailableError("Redis could not rewrite its files; check its disk")
 
 
-def store_snapshot(database: Database, lease: Lease, capture: Capture, own_files: bool) -> None:
-    """Make `capture` the newest snapshot. `own_files` says that the server is the embedded one."""
-    shelf, old = archive_shelf(database), read_manifest(database)
-    if capture.position < old.position:
-        return
-    lease.fenced(_SWEEP, [shelf.key], blobs.names(old.blobs()))
+def _write_blobs(database: Database, old: Manifest, capture: Capture) -> Manifest:
+    shelf = archive_shelf(database)
     tail = read_tail(database, old.position, capture.position)
     catalogue = old.catalogue
     if tail.items:
         catalogue = shelf.write("catalogue", to_parquet(read_catalogue(shelf, old, tail)))
-    manifest = Manifest(
+    return Manifest(
         position=capture.position,
         units=capture.units,
         segments=_segments(shelf, old, tail),
@@ -104,6 +98,20 @@ def store_snapshot(database: Database, lease: Lease, capture: Capture, own_files
         snapshots=(capture.write(shelf), *old.snapshots)[:KEPT_SNAPSHOTS],
         unpurged=old.unpurged + ((capture.position,) if tail.edits else ()),
     )
+
+
+def store_snapshot(database: Database, lease: Lease, capture: Capture, own_files: bool) -> None:
+    """Make `capture` the newest snapshot. `own_files` says that the server is the embedded one."""
+    shelf, old = archive_shelf(database), read_manifest(database)
+    if capture.position < old.position:
+        return
+    lease.fenced(_SWEEP, [shelf.key], blobs.names(old.blobs()))
+    try:
+        manifest = _write_blobs(database, old, capture)
+    except Exception:
+        # Above all when Redis is full: what was half written must not keep it so.
+        lease.fenced(_SWEEP, [shelf.key], blobs.names(old.blobs()))
+        raise
     keys, position = [*LOG_KEYS, "manifest", shelf.key], format_position(capture.position)
     oldest = manifest.snapshots[-1].position
     arguments = msgspec.json.encode(manifest), blobs.names(manifest.blobs())

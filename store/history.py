@@ -27,7 +27,6 @@ class Segment(msgspec.Struct, frozen=True):
 
     blob: Blob
     rows: int
-    oldest: int  # timestamp
 
 
 class Manifest(msgspec.Struct, frozen=True):

@@ -9,9 +9,11 @@ import time
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
+import msgspec
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
+import xxhash
 
 from models.arrays import I64, U8, U64, Array
 from models.jit import kernel
@@ -58,7 +60,9 @@ def _content(events: Any) -> U64:
     for name in ("user", "item", "type", "over", "id"):
         _hash_texts(keys, *Texts.of_column(events[name].fill_null("")))
     _hash_numbers(keys, events["rating"].fill_null(np.inf).to_numpy())
-    _hash_numbers(keys, events["timestamp"].fill_null(-1).to_numpy())
+    # An id stands in for the time, which may be only that of an earlier arrival.
+    times = events["timestamp"].fill_null(-1).to_numpy()
+    _hash_numbers(keys, np.where(np.asarray(events["id"].is_null()), times, -1))
     return keys
 
 
@@ -110,7 +114,11 @@ def import_events(
     drop_imported()
     if new.any():
         # Events that came over HTTP have no stored key; an export of them is no news either.
-        new[_among(keys, row_keys(iter(read_history(database).events.to_batches(1 << 16))))] = False
+        sent = row_keys(iter(read_history(database).events.to_batches(1 << 16)))
+        matched = keys[new & _among(keys, sent)].astype("<u8")
+        for start in range(0, len(matched), CHUNK_ROWS):
+            database.call("RPUSH", "imported", matched[start : start + CHUNK_ROWS].tobytes())
+        drop_imported()
 
     now, stored, done = time.time_ns() // 1000, 0, 0
     for batch in file.batches():
@@ -139,11 +147,18 @@ def import_events(
     return Imported(stored, len(keys) - stored, position)
 
 
-def import_items(database: Database, file: CheckedFile) -> Imported:
-    """Upsert the file's items."""
+def import_items(database: Database, file: CheckedFile, once: bool = False) -> Imported:
+    """Upsert the file's items. With `once`, a file loaded before leaves later edits alone."""
     log, changes = Log(database), latest(upserts(file.table()))
     position = open_log(database).position
+    digest = xxhash.xxh3_128()
+    for batch in changes.to_batches(CHUNK_ROWS) if once else ():
+        digest.update(msgspec.json.Encoder().encode_lines(batch.to_pylist()))
+    if once and database.call("SISMEMBER", "imported:items", digest.digest()):
+        return Imported(0, len(changes), position)
     log.admit_categories(pc.unique(pc.list_flatten(changes["categories"])).to_pylist())
     for start in range(0, len(changes), CHUNK_ROWS):
         position = log.append_items(changes[start : start + CHUNK_ROWS])
+    if once:
+        database.call("SADD", "imported:items", digest.digest())
     return Imported(len(changes), 0, position)

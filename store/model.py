@@ -4,7 +4,7 @@ User factors are solved again from history whenever a model goes live, so an era
 come back with a rollback.
 """
 
-from dataclasses import asdict, dataclass, replace
+from dataclasses import asdict, dataclass
 from typing import Any
 
 import msgspec
@@ -32,9 +32,6 @@ class Model:
     ratings: F32  # the item side of the rating model
     rating_scale: dict[str, Any] | None = None  # the rest of it
     reranker: Reranker | None = None
-
-    def with_recipe(self, recipe: Recipe) -> "Model":
-        return replace(self, recipe=recipe)
 
     def is_finite(self) -> bool:
         arrays = [getattr(self, name) for name in _ITEM_ARRAYS] + list(self.reranker or ())

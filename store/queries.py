@@ -24,6 +24,10 @@ def _find(ids: Ids, texts: Sequence[str]) -> I32:
     return ids.find(Texts.of(texts)) if texts else NOTHING
 
 
+def _categories(state: State, names: Sequence[str]) -> I32:
+    return np.unique(_find(state.category_ids, names)) if names else NOTHING
+
+
 def known_items(state: State, items: Sequence[str]) -> I32:
     """The rows of those of these items that have one."""
     if not items:
@@ -65,7 +69,7 @@ def recommend(
             last,
             include_seen,
             known_items(state, exclude),
-            _find(state.category_ids, category),
+            _categories(state, category),
             among,
             offset + k,
         )
@@ -105,7 +109,7 @@ def _explain(state: State, user: int, recent: I32, rows: I32, entries: Entries) 
 def similar_items(
     state: State, row: int, k: int, offset: int, category: Sequence[str], exclude: Sequence[str]
 ) -> Entries:
-    filters = known_items(state, exclude), _find(state.category_ids, category)
+    filters = known_items(state, exclude), _categories(state, category)
     rows, scores = serve.similar_items(state.ledger, state.factors, row, *filters, offset + k)
     return _entries(state, rows[offset:], scores[offset:])
 

@@ -15,7 +15,7 @@ BUCKETS_S = (1e-4, 2.5e-4, 5e-4, 1e-3, 2.5e-3, 5e-3, 0.01, 0.025, 0.05, 0.1, 0.2
 HISTOGRAM = len(BUCKETS_S) + 2
 
 # The updater's tallies. The last three before VISIBLE fade, so that they describe recent events.
-APPLIED, RELOADS, SAMPLED, HITS, TRENDING_HITS, VISIBLE = range(6)
+APPLIED, SAMPLED, HITS, TRENDING_HITS, VISIBLE = range(5)
 UPDATER_SIZE = VISIBLE + HISTOGRAM
 
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any, TypeVar
 
 import numpy as np
@@ -52,7 +53,7 @@ _LOCAL = Cluster()
 
 
 def _reporter(head: str, on_iteration: OnIteration | None) -> Any:
-    return on_iteration and (lambda iteration, value: on_iteration(head, iteration, value))
+    return partial(on_iteration, head) if on_iteration else None
 
 
 def fit_interest(

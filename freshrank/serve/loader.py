@@ -52,7 +52,7 @@ def _import(
         with progress_bar(f"Storing {path.name}") as advance:
             done = _persist(
                 lambda: (
-                    import_items(database, file)
+                    import_items(database, file, once=True)
                     if items
                     else import_events(database, file, lambda share, _: advance(share))
                 )

@@ -27,7 +27,7 @@ def explain(
     own, weights = query.last_items, np.ones(len(query.last_items))
     if user != NONE:
         events = ledger.events[user_events(ledger, user)[:_NEWEST_EVENTS]]
-        events = events[events["item"] != NONE]
+        events = events[(events["item"] != NONE) & (events["item"] < query.items)]
         own, weights = events["item"], ledger.types["weight"][events["type"]]
     sources, places = np.unique(np.concatenate([own, query.last_items]), return_inverse=True)
     weight = np.bincount(places[: len(own)], weights, len(sources)).astype(float)

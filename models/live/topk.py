@@ -50,7 +50,7 @@ def trend_scale(ledger: Ledger) -> float:
 @borrowing
 @inline
 def eligible(ledger: Ledger, item: int, categories: I32) -> bool:
-    """Whether an item may be listed, and is in one of the `categories`, if any are given."""
+    """Whether an item may be listed, and is in one of the sorted `categories`, if there are any."""
     record = ledger.items[item]
     if record.flags & (HIDDEN | DELETED):
         return False
@@ -60,9 +60,16 @@ def eligible(ledger: Ledger, item: int, categories: I32) -> bool:
         return True
     span = record.categories
     for slot in range(span >> SPAN_BITS, (span >> SPAN_BITS) + (span & (1 << SPAN_BITS) - 1)):
-        for n in range(len(categories)):
-            if categories[n] == ledger.categories[slot]:
-                return True
+        low, high = 0, len(categories) - 1
+        while low < high:
+            middle = (low + high) // 2
+            low, high = (
+                (low, middle)
+                if categories[middle] >= ledger.categories[slot]
+                else (middle + 1, high)
+            )
+        if categories[low] == ledger.categories[slot]:
+            return True
     return False
 
 

@@ -9,6 +9,7 @@ from service import answers
 from service.context import Context, Ctx
 from service.requests import (
     FilteredPage,
+    NoQuery,
     PredictIn,
     RecommendIn,
     RecommendQuery,
@@ -55,7 +56,7 @@ async def recommend(context: Ctx, query: Annotated[RecommendQuery, Query()]) -> 
 
 
 @router.post("/recommend", response_model=answers.Recommendations)
-async def recommend_by_body(context: Ctx, body: RecommendIn) -> Response:
+async def recommend_by_body(context: Ctx, body: RecommendIn, _: NoQuery) -> Response:
     """The best items for a user or a visitor, with lists that are too long for a URL."""
     return await _recommend(context, body)
 
@@ -90,7 +91,7 @@ async def similar_users(context: Ctx, query: Annotated[SimilarUsersQuery, Query(
 
 
 @router.post("/ratings/predict", response_model=answers.Predictions)
-async def predict_ratings(context: Ctx, body: PredictIn) -> Response:
+async def predict_ratings(context: Ctx, body: PredictIn, _: NoQuery) -> Response:
     """The ratings that a user would give, on the data's own scale."""
     state = await context.state(body.check(context.settings).after)
     items = await context.scan(lambda: ratings.predict(state, body.user, body.items))

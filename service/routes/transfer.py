@@ -16,7 +16,7 @@ from service import answers
 from service.bodies import chunks
 from service.context import Context, Ctx
 from service.problems import ProblemError
-from service.requests import ImportQuery
+from service.requests import ImportQuery, NoQuery
 from service.routes import make_router
 from store.events import records
 from store.files import ReadOptions, read_events, read_items
@@ -99,7 +99,7 @@ async def import_file(
     response_class=Response,
     responses={200: {"description": "One event a line", "content": {NDJSON: {}}}},
 )
-async def export_events(context: Ctx) -> Response:
+async def export_events(context: Ctx, _: NoQuery) -> Response:
     """Every event as NDJSON, oldest first."""
     await context.redis(context.log.head)
     events = (await context.bulk(lambda: read_history(context.patient_database))).events

@@ -133,3 +133,18 @@ def test_the_log_and_the_snapshots_stay_bounded(serve, redis_server):
         assert client.xlen("freshrank:log") <= 25
     assert len(seen) >= 12
     assert len(service.export()) == 6000
+
+    service.call("DELETE", "/v1/users/a-u1", wait=True)  # and nothing more happens
+    erased = client.hget("freshrank:head", "snapshot")
+    wait_for(lambda: client.hget("freshrank:head", "snapshot") != erased)
+    wait_for(lambda: not json.loads(client.get("freshrank:manifest"))["unpurged"])
+
+
+def test_a_snapshot_that_does_not_fit_leaves_nothing_behind(service, redis_server):
+    service.send([{"user": n, "item": n} for n in range(10_000)])
+    client = redis_server.client
+    client.config_set("maxmemory", client.info()["used_memory"] + 2_500_000)
+    client.eval(f"{APPEND} append('mark', '', 0)", 2, "freshrank:log", "freshrank:head")
+    wait_for(lambda: "snapshot failed" in service.log())
+    assert client.hlen("freshrank:archive") == 0
+    service.send(EVENT)

@@ -80,6 +80,8 @@ def test_a_bad_query_is_named(shop, query, field):
 def test_unknown_routes_and_methods_are_problems(shop):
     refusal(shop.http.get("/v1/nothing"), 404)
     refusal(shop.http.put("/v1/trending"), 405)
+    assert "user" in refusal(shop.http.post("/v1/recommend?user=ann", json={}), 422)
+    assert "user" in refusal(shop.http.get("/v1/admin/export?user=ann"), 422)
     refusal(shop.http.get("/v1/admin/jobs/none"), 404)
 
 
@@ -157,6 +159,7 @@ def test_lowered_limits_hold(strict):
     strict.send([GOOD | {"type": kind} for kind in ("one", "two", "purchase")])
     assert "max_types" in refusal(post("/v1/events", json=GOOD | {"type": "three"}), 422)
     strict.send(GOOD | {"type": "two"})
+    assert strict.get("/v1/users/u")["events"]
     too_many = strict.http.put("/v1/items", json={"item": "i", "categories": list("abc")})
     assert "max_categories" in refusal(too_many, 422)
 

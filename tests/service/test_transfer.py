@@ -1,6 +1,7 @@
 """Import and export, over HTTP and from the command line."""
 
 import gzip
+import json
 from concurrent.futures import ThreadPoolExecutor
 
 from tests.harness import STILL, run_command
@@ -44,6 +45,25 @@ def test_reruns_and_grown_files_add_only_what_is_new(shop):
     assert (again["imported"], again["skipped"]) == (0, 3)
     assert upload(shop, "user,item\n" + "".join([*rows, "r,a1\n", "r,a3\n"]))["imported"] == 2
     assert shop.get("/v1/users/r")["total"] == 5
+
+
+def test_a_file_of_events_that_were_sent_adds_nothing_even_after_an_erasure(shop):
+    events = [
+        {"user": "sent", "item": "a1", "id": "s/1"},
+        {"user": "sent", "item": "a2", "timestamp": 9},
+    ]
+    shop.send(events)
+    assert upload(shop, json.dumps(events))["imported"] == 0
+    shop.call("DELETE", "/v1/users/sent", wait=True)
+    assert upload(shop, json.dumps(events))["imported"] == 0
+
+
+def test_a_restart_with_the_same_catalogue_keeps_later_edits(serve, tmp_path):
+    (path := tmp_path / "items.csv").write_text("item,title\nx,X\ny,Y\n")
+    service = serve("--items", path, *STILL)
+    service.call("DELETE", "/v1/items/x", wait=True)
+    service.kill()
+    assert service.start().recommend() == ["y"]
 
 
 def test_the_same_file_sent_twice_at_once_is_stored_once(shop):

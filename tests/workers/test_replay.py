@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
@@ -85,7 +87,7 @@ def test_reordered_lists_foretell_a_real_replay_of_the_new_blend():
     arguments = past, holdout.slice, holdout.worth
     first = replay(past.state(model), *arguments, depth=DEPTH, watcher=probe)
     better, foretold = Lists(probe, first).improve(recipe, limits)
-    real = replay(past.state(model.with_recipe(better)), *arguments, depth=DEPTH)
+    real = replay(past.state(replace(model, recipe=better)), *arguments, depth=DEPTH)
     assert real.ndcg10() > 1.05 * first.ndcg10()
     assert np.mean(foretold.ranks == real.ranks) > 0.98
 

@@ -29,7 +29,7 @@ from workers.updater.quality import Quality
 log = logging.getLogger(__name__)
 
 TICK_S = 0.2
-RETRY_S = 2.0
+RETRY_S, LONGEST_RETRY_S = 2.0, 300.0
 LAST_SNAPSHOT_S = 20.0
 
 
@@ -54,7 +54,7 @@ class Updater:
         # At most one of these runs at a time, in a thread of low priority.
         self._building: Future[Follower] | None = None
         self._storing: Future[None] | None = None
-        self._next_tick = self._next_build = self._next_mark = 0.0
+        self._next_tick = self._next_build = self._next_mark = self._mark_delay_s = 0.0
         self._marked_units = 0
 
     def run(self, stop: threading.Event) -> None:
@@ -69,7 +69,6 @@ class Updater:
                 raise
             except BrokenChainError as error:
                 log.warning("%s; reloading", error)
-                self._tallies.values[tallies.RELOADS] += 1
                 self._live = None
             except FreshrankError as error:
                 self._warn("stalled", f"the updater is waiting: {error}")
@@ -100,7 +99,9 @@ class Updater:
         elif self._storing and self._storing.done():
             error, self._storing = self._storing.exception(), None
             self._warn("snapshot", f"a snapshot failed: {error}" if error else None)
-            self._next_mark = time.monotonic() + (RETRY_S if error else 0)
+            longer_s = min(max(2 * self._mark_delay_s, RETRY_S), LONGEST_RETRY_S)
+            self._mark_delay_s = longer_s if error else 0.0
+            self._next_mark = time.monotonic() + self._mark_delay_s
         elif live.outdated and not waiting and time.monotonic() > self._next_build:
             self._building = in_background(lambda: self._loader.build(self._settings.threads))
         elif time.monotonic() > self._next_tick:
@@ -196,10 +197,11 @@ class Updater:
             return False
         new = int(live.state.progress[UNITS]) - self._marked_units
         age_s = time.time() - position_time_s(head.snapshot or head.born)
+        due = age_s >= self._settings.snapshot_interval_s
         return (
             head.mark > head.snapshot
             or new >= max(self._settings.snapshot_events, live.state.events // 4)
-            or (new > 0 and age_s >= self._settings.snapshot_interval_s)
+            or (due and (new > 0 or bool(read_manifest(self._database).unpurged)))
         )
 
     def _last_snapshot(self) -> None:
