@@ -199,6 +199,10 @@ class RecommendIn(RecommendQuery):
 
     model_config = ConfigDict(strict=True)
 
+    category: Annotated[Ids, BeforeValidator(_listed, json_schema_input_type=Id | Ids)] = Field(
+        [], description="Keep items that are in this category, or in any of these."
+    )
+
 
 class SimilarItemsQuery(FilteredPage):
     item: Id
