@@ -1,8 +1,8 @@
 """Acquire and release atomics, and the sequence locks built on them.
 
 A writer makes a counter odd, changes the data and makes it even. A reader that saw the same even
-value before and after its read has a whole copy. Readers give up after `RETRIES`, so a writer
-that died halfway cannot hang them.
+value before and after its read has a whole copy. Readers retry for as long as the counter moves.
+One that stays odd means that the writer died halfway, and then they take what is there.
 
 A counter is an element of an integer array, or the first field of a record.
 """
@@ -16,9 +16,8 @@ from numba.core import cgutils
 from models.arrays import Array
 from models.jit import inline, intrinsic, kernel
 
-# With a nap between tries this is about 40 ms, which outlasts a writer that lost its time slice.
-RETRIES = 400
-_NAP_US = 50
+# About 150 ms in all, which outlasts a writer that used up its container's share of 100 ms.
+_NAPS, _NAP_US = 1500, 50
 
 
 def _counter(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
@@ -82,13 +81,22 @@ def end_write(array: Array, index: int) -> None:
 
 
 @inline
+def begin_read(array: Array, index: int) -> int:
+    """The counter's value once no write is under way, or once one is taken for abandoned."""
+    version: int = load(array, index)
+    naps = 0
+    while version & 1 and naps < _NAPS:
+        _nap()
+        before, version = version, load(array, index)
+        naps = naps + 1 if version == before else 0
+    return version
+
+
+@inline
 def unchanged(array: Array, index: int, version: int) -> bool:
-    """Whether what was read since `version = load(array, index)` is whole."""
+    """Whether what was read since `version = begin_read(array, index)` is whole."""
     fence()
-    if version & 1 == 0 and load(array, index) == version:
-        return True
-    _nap()
-    return False
+    return bool(load(array, index) == version)
 
 
 @kernel

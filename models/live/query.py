@@ -14,7 +14,7 @@ import numpy as np
 from models.arrays import F32, F64, I32, U8, Array
 from models.eals.rows import solve_row
 from models.jit import as_int, borrowing, inline, kernel
-from models.live.atomics import RETRIES, fence, load, unchanged
+from models.live.atomics import begin_read, fence, load, unchanged
 from models.live.index import TINY, length
 from models.live.learn import NEW_ROW_SWEEPS, row_reg
 from models.live.ledger import is_low
@@ -60,8 +60,8 @@ def marked(marks: U8, row: int, item: int) -> bool:
 @kernel
 def read_row(locks: Array, table: F32, index: int, row: F32) -> None:
     """Copy a whole row of `table`, guarded by the sequence lock of `locks[index]`."""
-    for _ in range(RETRIES):
-        version = load(locks, index)
+    while True:
+        version = begin_read(locks, index)
         for f in range(len(row)):
             row[f] = table[index, f]
         if unchanged(locks, index, version):
@@ -72,14 +72,13 @@ def read_row(locks: Array, table: F32, index: int, row: F32) -> None:
 def read_gram(ledger: Ledger, gram: F64) -> F64:
     """A whole copy of Sp or Sq."""
     copy = np.empty(gram.shape, np.float64)
-    for _ in range(RETRIES):
-        version = load(ledger.counters, GRAM_VERSION)
+    while True:
+        version = begin_read(ledger.counters, GRAM_VERSION)
         for f in range(len(gram)):
             for g in range(len(gram)):
                 copy[f, g] = gram[f, g]
         if unchanged(ledger.counters, GRAM_VERSION, version):
-            break
-    return copy
+            return copy
 
 
 @kernel

@@ -4,7 +4,7 @@ import numpy as np
 
 from models.arrays import F32, I32
 from models.jit import as_bool, as_int, kernel
-from models.live.atomics import load, unchanged
+from models.live.atomics import begin_read, load, unchanged
 from models.live.index import TINY, length
 from models.live.query import BLOCKED, Query, make_query, mark, read_row
 from models.live.rerank import DEPTH, rerank
@@ -50,7 +50,7 @@ def recommend(
     """
     tries = 0
     while True:
-        version = load(ledger.counters, TREND_VERSION)
+        version = begin_read(ledger.counters, TREND_VERSION)
         query = make_query(ledger, factors, user, recent, include_seen or len(candidates) > 0)
         _block(query, exclude)
         second_stage = len(reranker.coefficients) > 0 and len(query.last) > 0

@@ -16,7 +16,7 @@ import numpy as np
 
 from models.arrays import F32, I32, Array
 from models.jit import as_int, borrowing, inline, kernel
-from models.live.atomics import RETRIES, load, unchanged
+from models.live.atomics import begin_read, load, unchanged
 from models.live.index import CODE_SCALE, CODE_ZERO, TINY, length
 from models.live.lanes import LANES, above, dots, lanes
 from models.live.query import BLOCKED, Query, mark, marked
@@ -81,8 +81,8 @@ def head_scores(
     """What each of `HEADS` gives an item. `scale` is `trend_scale`."""
     block, lane = item // LANES, item % LANES
     interest = taste = recent = dislikes = reach = np.float32(0.0)
-    for _ in range(RETRIES):
-        version = load(ledger.items, item)
+    while True:
+        version = begin_read(ledger.items, item)
         interest = recent = dislikes = np.float32(0.0)
         for f in range(len(query.interest)):
             interest += query.interest[f] * factors.items[item, f]
