@@ -79,6 +79,7 @@ def main() -> None:
         settings = Settings.model_validate_json(file.readline())
     _die_with_supervisor(int(pipe))
     logs.set_up(settings, role)
+    gc.set_threshold(50_000)  # imports and batches make many objects, and hardly any cycles
     status = 0
     try:
         _run(role, settings, Replica(settings.folder), arguments)

@@ -20,7 +20,7 @@ from store.view import View
 from tests.harness import wait_for
 from tests.toys import event, learn, random_events, trained
 
-RANK = 256
+RANK = 128
 
 
 def watch(folder, reads, done, results):
