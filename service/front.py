@@ -22,6 +22,7 @@ from store.log import parse_position
 from store.replica import NotReadyError
 
 HOT_PATH = "/v1/recommend"
+_SHORT_WAIT_S = 0.01
 _PRINTABLE = bytes(range(33, 127))
 _NUMBER = re.compile(rb"[0-9]{1,6}")
 _FLAGS = {b"true": True, b"false": False}
@@ -35,7 +36,7 @@ class Front:
         self.app, self._context, self._requests = app, context, requests
         self._access = Access(context.settings)
 
-    def _short_cut(self, query: bytes) -> dict[str, Any] | None:
+    async def _short_cut(self, query: bytes) -> dict[str, Any] | None:
         settings = self._context.settings
         user, k, offset, include_seen, after = None, 10, 0, False, 0
         try:
@@ -56,10 +57,12 @@ class Front:
                     after = parse_position(value)
                 else:
                     return None
+            if not 0 < k <= settings.max_k or offset > MAX_OFFSET:
+                return None
+            if after and not await self._context.reached(after, _SHORT_WAIT_S):
+                return None
             state = self._context.view.state
         except (ValueError, NotReadyError):
-            return None
-        if not 0 < k <= settings.max_k or offset > MAX_OFFSET or (after and state.position < after):
             return None
         return recommendations(state, user, k, offset, include_seen)
 
@@ -70,7 +73,7 @@ class Front:
         start, path, method, status = perf_counter(), scope["path"], scope["method"], 500
         refusal = self._access.refusal(path, dict(scope["headers"]))
         hot = path == HOT_PATH and method == "GET" and not (refusal or self._context.draining)
-        if hot and (answer := self._short_cut(scope["query_string"])):
+        if hot and (answer := await self._short_cut(scope["query_string"])):
             body = _encode(answer)
             headers = [_JSON, _NO_SNIFFING, (b"content-length", b"%d" % len(body))]
             self._requests.count(method, path, 200, perf_counter() - start)

@@ -16,6 +16,9 @@ from store.events import DISLIKE, KNOWN_TYPES, VIEW, TypeTable
 from store.ids import Ids, Texts
 from store.state import State, rows_for
 
+# Up to this many ids are looked up one by one, which costs less than finding the distinct ones.
+_FEW_ROWS = 1000
+
 
 class Rows(NamedTuple):
     """Events with their ids turned into rows."""
@@ -58,6 +61,8 @@ class Writer:
         return rows
 
     def _rows(self, table: str, column: Any) -> I32:
+        if len(column) <= _FEW_ROWS and not column.null_count:
+            return self.intern(table, column)
         rows = np.full(len(column), t.NONE, np.int32)
         if column.null_count < len(column):
             coded = pc.dictionary_encode(column).combine_chunks()
