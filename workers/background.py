@@ -10,6 +10,8 @@ from typing import TypeVar
 
 import pyarrow as pa
 
+from models.threads import cpu_limit
+
 Result = TypeVar("Result")
 
 NICENESS = 10
@@ -20,6 +22,11 @@ def give_way() -> None:
     if sys.platform == "linux":
         with contextlib.suppress(OSError):
             os.setpriority(os.PRIO_PROCESS, threading.get_native_id(), NICENESS)
+
+
+def spare_threads(serving: bool) -> int:
+    """All cores, but one while a model is served here: priority alone lets requests wait a tick."""
+    return max(cpu_limit() - serving, 1)
 
 
 def release_memory() -> None:

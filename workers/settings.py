@@ -41,7 +41,9 @@ class WorkerSettings(BaseModel):
     )
     keep_models: int = Field(5, ge=1, description="How many models to keep for rollback.")
     threads: int | None = Field(
-        None, ge=1, description="Threads for training. Without it, the CPU limit decides."
+        None,
+        ge=1,
+        description="Threads for training. Without it, the CPU limit, less one while serving.",
     )
     dask_scheduler: str | None = Field(
         None, description="Train on the Dask cluster at this address (needs the dask extra)."

@@ -21,7 +21,7 @@ from store.lease import Lease, LeaseLostError
 from store.log import Log, format_position
 from store.registry import ModelRecord, Registry
 from store.replica import Replica
-from workers.background import in_background, release_memory
+from workers.background import in_background, spare_threads, release_memory
 from workers.cluster import connect
 from workers.ratings import fit_ratings
 from workers.settings import WorkerSettings
@@ -43,7 +43,10 @@ class CancelledError(Exception):
 
 
 class Trainer:
-    def __init__(self, settings: WorkerSettings, database: Database, replica: Replica) -> None:
+    def __init__(
+        self, settings: WorkerSettings, database: Database, replica: Replica, beside_api: bool
+    ) -> None:
+        self._beside_api = beside_api
         self._settings, self._database, self._replica = settings, database, replica
         self._log, self._jobs, self._registry = Log(database), Jobs(database), Registry(database)
         self._due_since: float | None = None
@@ -195,21 +198,22 @@ class Trainer:
                 Recipe(**{name: record.settings[name] for name in known}),
                 bool(record.metrics.get("reranker", {}).get("live")),
             )
+        threads = settings.threads or spare_threads(self._beside_api and record is not None)
         builder = Builder(history.events, None, settings.types())
-        with connect(settings.dask_scheduler, settings.threads) as cluster:
+        with connect(settings.dask_scheduler, threads) as cluster:
             outcome = train(
                 builder,
                 history.events,
                 tune=tune,
                 live=live,
                 fixed=settings.fixed(),
-                threads=settings.threads,
+                threads=threads,
                 progress=progress,
                 cluster=cluster,
             )
         if outcome.rejection:
             return outcome
-        ratings, scale = fit_ratings(builder, settings.threads, lambda: progress(1.0, "ratings"))
+        ratings, scale = fit_ratings(builder, threads, lambda: progress(1.0, "ratings"))
         if scale is None or not np.isfinite(ratings).all():
             return outcome
         return replace(

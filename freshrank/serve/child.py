@@ -61,7 +61,8 @@ def _run(role: str, settings: Settings, replica: Replica, arguments: list[str]) 
     elif role == "trainer":
         from workers.trainer import Trainer
 
-        Trainer(settings, embedded.connect(settings, replica), replica).run(_stop_event())
+        database = embedded.connect(settings, replica)
+        Trainer(settings, database, replica, "api" in settings.roles).run(_stop_event())
     else:
         from workers.updater import Updater
 

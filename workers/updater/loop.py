@@ -20,7 +20,7 @@ from store.replica import Replica
 from store.snapshots import Capture
 from store.state import OLDEST, UNITS
 from store.tallies import Tallies
-from workers.background import in_background
+from workers.background import in_background, spare_threads
 from workers.settings import WorkerSettings
 from workers.updater.follower import Follower
 from workers.updater.loading import Loader
@@ -103,7 +103,8 @@ class Updater:
             self._mark_delay_s = longer_s if error else 0.0
             self._next_mark = time.monotonic() + self._mark_delay_s
         elif live.outdated and not waiting and time.monotonic() > self._next_build:
-            self._building = in_background(lambda: self._loader.build(self._settings.threads))
+            threads = self._settings.threads or spare_threads(bool(live.state.about.model))
+            self._building = in_background(lambda: self._loader.build(threads))
         elif time.monotonic() > self._next_tick:
             self._next_tick = time.monotonic() + TICK_S
             self._tick(live)
