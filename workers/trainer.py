@@ -21,7 +21,7 @@ from store.lease import Lease, LeaseLostError
 from store.log import Log, format_position
 from store.registry import ModelRecord, Registry
 from store.replica import Replica
-from workers.background import in_background, spare_threads, release_memory
+from workers.background import in_background, release_memory, spare_threads
 from workers.cluster import connect
 from workers.ratings import fit_ratings
 from workers.settings import WorkerSettings
