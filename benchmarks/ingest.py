@@ -8,7 +8,6 @@ import http.client
 import json
 import statistics
 import tempfile
-import threading
 import time
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
@@ -23,7 +22,7 @@ from benchmarks.common import DATA, duration, hardware
 from tests.harness import STILL, Service
 
 FILE = DATA / "movietweetings-100k" / "ratings.dat"
-BATCH, BATCHES, ROUNDS, WRITERS = 100, 600, 3, 4
+BATCH, BATCHES, ROUNDS, WRITERS, LOADED_S = 100, 600, 3, 4, 5
 _ids = count()
 
 
@@ -91,11 +90,13 @@ def paced(interval_s: float, going: Callable[[int], bool]) -> Iterator[int]:
         yield n
 
 
-def times_to_visible(load: Load, samples: int = 500) -> list[float]:
+def times_to_visible(
+    load: Load, samples: int, going: Callable[[], bool] = lambda: True
+) -> list[float]:
     """From sending an event until holding a list that reflects it."""
     times, events = [], load.events(samples)
     with load.connect() as connection:
-        for n in paced(0.01, lambda n: n < samples):
+        for n in paced(0.01, lambda n: n < samples and going()):
             start = time.perf_counter()
             position = call(connection, "/v1/events", json.dumps(events[n]).encode())["position"]
             call(connection, f"/v1/recommend?user={events[n]['user']}&after={position}")
@@ -104,17 +105,16 @@ def times_to_visible(load: Load, samples: int = 500) -> list[float]:
 
 
 def times_under_ingest(load: Load, rate: float) -> list[float]:
-    bodies, done = load.bodies(int(7 * rate / BATCH)), threading.Event()
+    bodies = load.bodies(int(LOADED_S * rate / BATCH))
 
     def write(share: list[bytes]) -> None:
         with load.connect() as connection:
-            for n in paced(WRITERS * BATCH / rate, lambda n: n < len(share) and not done.is_set()):
+            for n in paced(WRITERS * BATCH / rate, lambda n: n < len(share)):
                 call(connection, "/v1/events", share[n])
 
     with ThreadPoolExecutor(WRITERS) as pool:
         writers = [pool.submit(write, bodies[n::WRITERS]) for n in range(WRITERS)]
-        times = times_to_visible(load)
-        done.set()
+        times = times_to_visible(load, 100 * LOADED_S, lambda: not writers[0].done())
         for writer in writers:
             writer.result()
     return times
@@ -161,12 +161,16 @@ def main(service: Service) -> None:
     print(f"  ratio {ratio:.2f}×")
 
     print(f"Events a second, durable, in batches of {BATCH}")
-    theirs, ours = zip(*((xadd_rate(load), ingest_rate(load)) for _ in rounds), strict=True)
-    peer = show("redis-py, one XADD an event", list(theirs), "{:,.0f}".format)
-    top = show("Freshrank over HTTP, until applied", list(ours), "{:,.0f}".format)
+    theirs, ours, loaded = [], [], []
+    for _ in rounds:  # users' histories grow, so each round finds its own top rate
+        theirs.append(xadd_rate(load))
+        ours.append(ingest_rate(load))
+        loaded.append(p99(times_under_ingest(load, ours[-1] / 2)))
+    peer = show("redis-py, one XADD an event", theirs, "{:,.0f}".format)
+    top = show("Freshrank over HTTP, until applied", ours, "{:,.0f}".format)
     print(f"  ratio {top / peer:.2f}×")
     print("From sending an event to a list that reflects it")
-    show("at half that rate, p99", [p99(times_under_ingest(load, top / 2)) for _ in rounds])
+    show("at half that rate, p99", loaded)
 
 
 if __name__ == "__main__":

@@ -265,7 +265,7 @@ class Cursor:
         if self.position < position and not later:
             raise BrokenChainError(f"the log ends before {format_position(position)}")
 
-    def read_until(self, end: int, count: int = 500) -> Iterable[list[Entry]]:
+    def read_until(self, end: int, count: int = 50) -> Iterable[list[Entry]]:
         """Batches of entries up to `end`, which is in the log. The cursor may go past it."""
         while self.position < end:
             if not (found := self.read(count)):

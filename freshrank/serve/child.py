@@ -23,6 +23,8 @@ log = logging.getLogger("freshrank")
 # A restart would not help.
 FATAL = 78
 _PR_SET_PDEATHSIG = 1
+# Each batch of events takes the GIL back from a snapshot's thread dozens of times.
+_SWITCH_S = 0.0002
 
 
 def _die_with_supervisor(pipe: int) -> None:
@@ -68,6 +70,7 @@ def _run(role: str, settings: Settings, replica: Replica, arguments: list[str]) 
 
         warm.writing()
         gc.freeze()
+        sys.setswitchinterval(_SWITCH_S)
         shared = settings.shared_memory
         folders = replica.memory_folders("api" in settings.roles if shared is None else shared)
         database = embedded.connect(settings, replica)
