@@ -1,6 +1,7 @@
 """What every route needs: settings, live state, Redis, and bounded ways to wait for them."""
 
 import asyncio
+import os
 import time
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
@@ -19,6 +20,8 @@ from store.view import View
 Result = TypeVar("Result")
 
 _QUICK_THREADS, _SLOW_THREADS = 32, 4
+# The event loop's timers count whole milliseconds, and most writes are applied in one or two.
+_EAGER_S = 0.002
 
 
 class Context:
@@ -73,7 +76,9 @@ class Context:
             waited = time.monotonic() - start
             if waited > (timeout_s or self.settings.wait_timeout_s):
                 return False
-            await asyncio.sleep(min(max(waited / 10, 0.001), 0.02))
+            if waited < _EAGER_S:
+                os.sched_yield()
+            await asyncio.sleep(0 if waited < _EAGER_S else min(max(waited / 10, 0.001), 0.02))
         return True
 
     async def reached(self, position: int, timeout_s: float | None = None) -> bool:
