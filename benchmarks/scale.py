@@ -25,6 +25,7 @@ from store.view import View
 from tests.harness import STILL, Service
 
 MB = 1e6
+ROLES = ("api", "updater", "trainer", "redis")
 FACTOR_TABLES = (
     "user_factors",
     "item_factors",
@@ -51,7 +52,9 @@ def measured(figures: dict[str, float], name: str, service: Service) -> Iterator
 
     def watch() -> None:
         while not done.wait(0.5):
-            figures["peak memory, MB"] = max(figures["peak memory, MB"], pss_mb(service))
+            now = {role: pss_mb(service, role) for role in ROLES}
+            for role, size in (now | {"all": sum(now.values())}).items():
+                figures[f"peak of {role}, MB"] = max(figures.get(f"peak of {role}, MB", 0), size)
 
     watcher, start = threading.Thread(target=watch), time.perf_counter()
     watcher.start()
@@ -87,7 +90,7 @@ def table_sizes(service: Service, events: int) -> dict[str, float]:
 
 
 def run(events: int, folder: Path) -> dict[str, float]:
-    users, file, figures = events // 10, folder / "events.csv", {"peak memory, MB": 0.0}
+    users, file, figures = events // 10, folder / "events.csv", dict[str, float]()
     table = event_table(whole_catalogue(events, users, events // 100))
     table = table.set_column(5, "timestamp", pc.divide(table["timestamp"], 1_000_000))
     csv.write_csv(table.select(["user", "item", "timestamp"]), file)
