@@ -91,12 +91,12 @@ def paced(interval_s: float, going: Callable[[int], bool]) -> Iterator[int]:
 
 
 def times_to_visible(
-    load: Load, samples: int, going: Callable[[], bool] = lambda: True
+    load: Load, samples: int, gap_s: float = 0.01, going: Callable[[], bool] = lambda: True
 ) -> list[float]:
     """From sending an event until holding a list that reflects it."""
     times, events = [], load.events(samples)
     with load.connect() as connection:
-        for n in paced(0.01, lambda n: n < samples and going()):
+        for n in paced(gap_s, lambda n: n < samples and going()):
             start = time.perf_counter()
             position = call(connection, "/v1/events", json.dumps(events[n]).encode())["position"]
             call(connection, f"/v1/recommend?user={events[n]['user']}&after={position}")
@@ -114,7 +114,7 @@ def times_under_ingest(load: Load, rate: float) -> list[float]:
 
     with ThreadPoolExecutor(WRITERS) as pool:
         writers = [pool.submit(write, bodies[n::WRITERS]) for n in range(WRITERS)]
-        times = times_to_visible(load, 100 * LOADED_S, lambda: not writers[0].done())
+        times = times_to_visible(load, 100 * LOADED_S, going=lambda: not writers[0].done())
         for writer in writers:
             writer.result()
     return times
@@ -146,7 +146,9 @@ def p99(times: list[float]) -> float:
 def main(service: Service) -> None:
     load, rounds = Load(service), range(ROUNDS)
     print("From sending an event to a list that reflects it")
-    show("idle, median", [statistics.median(times_to_visible(load, 200)) for _ in rounds])
+    for name, gap_s in (("one after another", 0.0), ("10 ms apart", 0.01)):
+        medians = [statistics.median(times_to_visible(load, 300, gap_s)) for _ in rounds]
+        show(f"idle, {name}, median", medians)
 
     print("Read latency, p99")
     idle, busy = [], []

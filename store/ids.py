@@ -38,12 +38,15 @@ class Texts(NamedTuple):
     @classmethod
     def of_column(cls, column: Any) -> "Texts":
         """From an Arrow column of strings. A null reads as empty."""
-        array = column.cast(pa.large_string())
-        array = array.combine_chunks() if isinstance(array, pa.ChunkedArray) else array
+        array = column.chunk(0) if getattr(column, "num_chunks", 0) == 1 else column
+        if not (narrow := isinstance(array, pa.StringArray)):
+            array = array.cast(pa.large_string())
+            array = array.combine_chunks() if isinstance(array, pa.ChunkedArray) else array
         if len(array) == 0:
             return cls.of([])
         _, offsets, data = array.buffers()
-        bounds = np.frombuffer(offsets, np.int64)[array.offset : array.offset + len(array) + 1]
+        bounds = np.frombuffer(offsets, np.int32 if narrow else np.int64)
+        bounds = bounds[array.offset : array.offset + len(array) + 1].astype(np.int64)
         text = np.frombuffer(data or b"", np.uint8)[bounds[0] : bounds[-1]]
         return cls(bounds - bounds[0], text.copy())
 
