@@ -20,7 +20,7 @@ check: $(VENV)/.dev  ## Lint, and check types and the direction of imports
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
-bench: $(VENV)/.dev $(VENV)/.bench  ## Run the benchmarks. ARGS names some: make bench ARGS="topk http"
+bench: $(VENV)/.dev $(VENV)/.bench  ## Run the benchmarks. ARGS names some: make bench ARGS="topk serving"
 	env -u OPENBLAS_CORETYPE -u OPENBLAS_L2_SIZE $(BIN)/python -m benchmarks $(ARGS)
 
 pins:  ## Pin every dependency anew (needs uv)
