@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 import pyarrow as pa
 
+from models.live.atomics import publish
 from models.live.recipe import Recipe
 from service.bodies import parse
 from service.settings import ApiSettings
@@ -15,7 +16,7 @@ from store.entries import event_table
 from store.events import ITEM_SCHEMA, Event
 from store.importer import row_keys
 from store.model import Model
-from store.state import ID_TABLES, About, State
+from store.state import ID_TABLES, POSITION, About, State
 from store.writer import Writer
 
 
@@ -55,6 +56,7 @@ def writing() -> None:
     change = pa.Table.from_pylist([{"item": "a", "categories": ["b"]}], ITEM_SCHEMA)
     catalogue.change_items(writer, catalogue.upserts(change))
     writer.merge(events["user"][0].as_py(), "a")
+    publish(writer.state.progress, POSITION, 0)
     queries.recommend(writer.state, "a")
 
 
