@@ -61,7 +61,8 @@ def test_real_log_stream_retrain_and_kill(serve, storage):
     path = data_file("movietweetings-100k/ratings.dat")
     rows = [line.split("::") for line in path.read_text().splitlines()]
     # The external server's run is about storage, so it fixes the costliest settings.
-    quick = ("--rank", "16", "--iterations", "3", "--no-rerank") if storage else ()
+    fixed = "--rank 16 --iterations 3 --no-rerank --reg 5 --missing-weight 0.1 --taste-reg 200"
+    quick = fixed.split() if storage else ()
     service = serve("--workers", "2", "--load", path, *storage, *STILL, *quick)
     status = service.status()
     assert (status["events"], status["users"], status["items"]) == (100_000, 16_554, 10_506)

@@ -3,13 +3,20 @@
 import json
 import math
 import random
+from dataclasses import replace
 from itertools import combinations
 
 import numpy as np
 import pyarrow.parquet as pq
 import pytest
 
+from freshrank.serve.embedded import connect
+from freshrank.settings import Settings
+from store import queries
+from store.build import Builder
 from store.files import read_events
+from store.registry import Registry
+from store.replica import Replica
 from tests.harness import STILL, run_command
 from tests.needs import data_file
 from workers.evaluation import protocol_split
@@ -51,15 +58,26 @@ def test_shuffled_ratings_with_no_times(serve, tmp_path):
     for user, item, rating in held_out:
         wanted.setdefault(user, {})[item] = float(rating)
 
-    gains, errors = [], []
+    gains, errors, favourites = [], [], {}
     for user, ratings in wanted.items():
         if hits := {item for item, rating in ratings.items() if rating >= 4}:
+            favourites[user] = hits
             gains.append(ndcg(service.recommend(user=user), hits))
         answer = service.call("POST", "/v1/ratings/predict", {"user": user, "items": list(ratings)})
         assert {2 * entry["rating"] for entry in answer["items"]} <= set(range(1, 11))
         errors += [entry["rating"] - ratings[entry["item"]] for entry in answer["items"]]
     assert np.mean(gains) >= 0.30
     assert math.sqrt(np.mean(np.square(errors))) <= 0.92
+
+    model = Registry(connect(Settings(), Replica(service.folder))).load(1)
+    with read_events(path) as file:
+        state = Builder(file.table()).state(model)
+    state.set_dials(replace(model.recipe, taste_weight=0.0))
+    without_taste = [
+        ndcg([entry["item"] for entry in queries.recommend(state, user)[0]], hits)
+        for user, hits in favourites.items()
+    ]
+    assert np.mean(gains) > np.mean(without_taste)
 
     def expected(user):
         answer = service.call("POST", "/v1/ratings/predict", {"user": user, "items": ["318", "?"]})

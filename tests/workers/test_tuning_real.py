@@ -4,7 +4,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from benchmarks.accuracy import catalogue_ndcg, shuffled_split
 from store.build import Builder
 from store.files import read_events
 from tests.needs import data_file
@@ -28,12 +27,3 @@ def test_online_accuracy_and_the_reranker_s_gain_on_movietweetings():
     assert outcome.rejection is None
     assert off >= 0.110
     assert on >= 1.03 * off
-
-
-def test_shuffled_ratings_find_held_out_favourites_and_taste_helps():
-    past, held_out = shuffled_split(load("ml-latest-small/ratings.csv"))
-    outcome, state = trained(past)
-    with_taste = catalogue_ndcg(state, held_out)
-    state.set_dials(replace(outcome.model.recipe, taste_weight=0.0))
-    assert with_taste >= 0.30
-    assert with_taste > catalogue_ndcg(state, held_out)
