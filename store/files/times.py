@@ -204,7 +204,8 @@ def _seconds(
 ) -> tuple[Integers, Mask]:
     """Seconds since 1970, and whether the calendar and the clock have such a moment."""
     months = ((year - 1970) * 12 + month - 1).astype("datetime64[M]")
-    start, end = (m.astype("datetime64[D]").astype(np.int64) for m in (months, months + 1))
+    ends = months, months + np.timedelta64(1, "M")
+    start, end = (m.astype("datetime64[D]").astype(np.int64) for m in ends)
     real = (month >= 1) & (month <= 12) & (day >= 1) & (day <= end - start)
     real &= (hour < 24) & (minute < 60) & (sec < 60)
     return (start + day - 1) * _DAY_S + hour * 3600 + minute * 60 + sec, real

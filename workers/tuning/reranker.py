@@ -103,7 +103,9 @@ def fit_reranker(examples: Examples) -> Reranker | None:
     # Give it the first stage's units, so that the dislike head keeps its force.
     ours = (_values(fitted, tables) - FIRST_STAGE_SHARE * tables[:, :, 0]).std(axis=1).mean()
     theirs = (1 - FIRST_STAGE_SHARE) * tables[:, :, 0].std(axis=1).mean()
-    return fitted._replace(coefficients=coefficients * (theirs / ours)) if ours > 0 else None
+    if not ours > 0:
+        return None
+    return fitted._replace(coefficients=(coefficients * (theirs / ours)).astype(np.float32))
 
 
 def _ranks(reranker: Reranker, examples: Examples) -> Array:
