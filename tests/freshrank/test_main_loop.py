@@ -163,3 +163,18 @@ def test_rollback_keeps_events_and_holds_until_a_retrain_is_asked_for(serve):
     assert [model["version"] for model in models] == [2, 3, 4]
     assert {model["settings"]["rank"] for model in models} == {8}
     assert service.http.post("/v1/admin/models/1/activate").status_code == 404
+
+
+def test_a_clearly_worse_model_is_rejected_and_the_live_one_stays(serve):
+    service = serve(*STILL)
+    service.send(grouped_events(users=40, items=40, each=12, groups="abcdefgh"))
+    assert service.retrain(tune=False) == 1
+    before = service.recommend(user="a-u1")
+    assert service.stop() == 0
+
+    service.flags += ["--reg", "1e9", "--recent-weight", "0"]
+    job = service.start().call("POST", "/v1/admin/retrain", {"tune": False}, wait=True)
+    assert (job["state"], job["model"]) == ("rejected", None)
+    assert "clearly worse than the live settings" in job["error"]
+    assert [model["version"] for model in service.get("/v1/admin/models")["models"]] == [1]
+    assert service.recommend(user="a-u1") == before
