@@ -96,7 +96,7 @@ def frozen(logs: dict[str, Any]) -> None:
         held[last[np.bincount(users) > 1]] = True
         past, future = events.filter(~held), events.filter(held)
         builder, worth = Builder(past), np.ones(len(future))
-        model = train(builder, past, tune=True, live=None, fixed={}).model
+        model = train(builder, tune=True, live=None, fixed={}).model
         figures = (
             replay(state, builder, future, worth, watcher=Unchanged(contender)).ndcg10()
             for who, state, contender in contenders(past, builder, model)
@@ -139,7 +139,7 @@ def costs(logs: dict[str, Any], evaluations: dict[str, Evaluation]) -> None:
         builder, tuned, cells = Builder(past), outcome.metrics["seconds"], []
         for reranked in ("next" in outcome.model.rerankers, False):
             live = Live(outcome.model.recipe, reranked)
-            plain = train(builder, past, tune=False, live=live, fixed={}).metrics["seconds"]
+            plain = train(builder, tune=False, live=live, fixed={}).metrics["seconds"]
             cells += [duration(plain), f"{tuned / plain:.1f}"]
         line(name, duration(tuned), *cells)
 
@@ -169,7 +169,7 @@ def taste(ratings: Any) -> None:
     past, held_out = shuffled_split(ratings)
     builder = Builder(past)
     for name, fixed in (("No settings", {}), ("Without the taste head", {"taste_weight": 0.0})):
-        model = train(builder, past, tune=True, live=None, fixed=fixed).model
+        model = train(builder, tune=True, live=None, fixed=fixed).model
         line(name, f"{catalogue_ndcg(builder.state(model), held_out):.4f}")
 
 
@@ -180,7 +180,7 @@ def main() -> None:
     print(hardware())
     # Compile first, so that no retrain is charged for it.
     warm_up = next(iter(logs.values())).sort_by("timestamp")[:5000]
-    train(Builder(warm_up), warm_up, tune=True, live=None, fixed={})
+    train(Builder(warm_up), tune=True, live=None, fixed={})
     evaluations = online(logs)
     second_stage(logs, evaluations)
     if retail := evaluations.get("online-retail"):

@@ -55,6 +55,6 @@ def trained_catalogue(items: int) -> tuple[Any, Builder, Model]:
     events = max(500_000, 4 * items)
     table = event_table(whole_catalogue(events, events // 20, items), rated_share=0.2)
     builder = Builder(table)
-    model = train(builder, table, tune=False, live=None, fixed={"rank": 64}).model
+    model = train(builder, tune=False, live=None, fixed={"rank": 64}).model
     assert model.taste.shape[1], "the taste head must be on"
     return table, builder, replace(model, rerankers={})

@@ -1,4 +1,7 @@
-"""One and ten million synthetic events through import, retrain, snapshot, restart and serving."""
+"""Synthetic events through import, tuning, snapshots, a switch, edits, export and a restart.
+
+Its arguments are the numbers of events. With `--uuid`, users have UUIDs for ids.
+"""
 
 import contextlib
 import statistics
@@ -6,26 +9,32 @@ import sys
 import tempfile
 import threading
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import psutil
-import pyarrow.compute as pc
+import pyarrow as pa
 from pyarrow import csv
 
-from benchmarks.catalogues import event_table, whole_catalogue
+from benchmarks.catalogues import whole_catalogue
 from benchmarks.common import hardware
 from freshrank.serve.embedded import connect
 from freshrank.settings import Settings
 from freshrank.store.live.replica import Replica
-from freshrank.store.live.state import ID_TABLES
 from freshrank.store.live.view import View
 from freshrank.store.redis.manifest import read_manifest
 from tests.harness import STILL, Service
 
 MB = 1e6
 ROLES = ("api", "updater", "trainer", "redis")
+PATIENCE_S = 7200
+FLAGS = *STILL, "--max-import-bytes", 16 << 30, "--admin-timeout-s", PATIENCE_S
+EDITS, EDITORS = 2000, 4
+
+Figures = dict[str, float]
 
 
 def pss_mb(service: Service, role: str | None = None) -> float:
@@ -38,12 +47,17 @@ def pss_mb(service: Service, role: str | None = None) -> float:
 
 
 @contextlib.contextmanager
-def measured(figures: dict[str, float], name: str, service: Service) -> Iterator[None]:
-    done = threading.Event()
+def measured(figures: Figures, name: str, service: Service) -> Iterator[None]:
+    done, highest = threading.Event(), dict[str, float]()
 
     def watch() -> None:
-        while not done.wait(0.5):
+        pause_s = 0.0
+        while not done.wait(pause_s):
+            start = time.perf_counter()
             now = {role: pss_mb(service, role) for role in ROLES}
+            pause_s = max(0.25, 10 * (time.perf_counter() - start))  # looking takes time
+            if sum(now.values()) > sum(highest.values()):
+                highest.update(now)
             for role, size in (now | {"all": sum(now.values())}).items():
                 figures[f"peak of {role}, MB"] = max(figures.get(f"peak of {role}, MB", 0), size)
 
@@ -52,65 +66,141 @@ def measured(figures: dict[str, float], name: str, service: Service) -> Iterator
     try:
         yield
     finally:
-        figures[f"{name}, s"] = time.perf_counter() - start
+        figures[f"{name}, s"] = seconds = time.perf_counter() - start
         done.set()
         watcher.join()
+        sizes = ", ".join(f"{role} {size:,.0f}" for role, size in highest.items())
+        print(f"{name}: {seconds:.1f} s, {sum(highest.values()):,.0f} MB ({sizes})", flush=True)
 
 
-def request_ms(service: Service, users: int) -> float:
-    """The median of 2,000 requests, over enough connections to reach every API process."""
+def as_uuid(user: int) -> str:
+    digits = f"{(int(user) + 1) * 0x9E3779B97F4A7C15F39CC0605CEDC835 % 2**128:032x}"
+    return "-".join((digits[:8], digits[8:12], digits[12:16], digits[16:20], digits[20:]))
+
+
+def write_events(file: Path, events: int, name: Callable[[int], str]) -> None:
+    """A user for every 10 events, an item for every 100, and one event a second."""
+    log = whole_catalogue(events, events // 10, events // 100)
+    users = pa.array(map(name, range(log.shape[0])), pa.string())
+    with file.open("wb") as sink:
+        for start in range(0, len(log.users), 1 << 20):
+            span = slice(start, start + (1 << 20))
+            columns = {"user": users.take(log.users[span]), "item": log.items[span]}
+            columns["timestamp"] = 1_600_000_000 + start + np.arange(len(columns["item"]))
+            csv.write_csv(pa.table(columns), sink, csv.WriteOptions(include_header=not start))
+
+
+def request_ms(service: Service, path: str, users: list[str]) -> float:
+    """The median, over enough connections to reach every API process."""
     times = []
-    for batch in np.random.default_rng(0).integers(0, users, (40, 50)):
+    for start in range(0, len(users), 50):
         with service.client() as http:
-            times += [
-                http.get(f"/v1/recommend?user={user}").elapsed.total_seconds() for user in batch
-            ]
+            for user in users[start : start + 50]:
+                answer = http.get(path, params={"user": user}).raise_for_status()
+                times.append(answer.elapsed.total_seconds())
     return 1000 * statistics.median(times)
 
 
-def table_sizes(service: Service, events: int) -> dict[str, float]:
+def edits_a_second(service: Service, edit: Callable[[Any, int], Any], reader: str) -> float:
+    """Each waits until lists reflect it, beside a client that reads all the time."""
+    done = threading.Event()
+
+    def read() -> None:
+        with service.client() as http:
+            while not done.is_set():
+                http.get("/v1/recommend", params={"user": reader}).raise_for_status()
+
+    def send(first: int) -> None:
+        with service.client() as http:
+            for n in range(first, EDITS, EDITORS):
+                edit(http, n).raise_for_status()
+
+    with ThreadPoolExecutor(EDITORS + 1) as pool:
+        reading, start = pool.submit(read), time.perf_counter()
+        try:
+            list(pool.map(send, range(EDITORS)))
+        finally:
+            done.set()
+        reading.result()
+    return EDITS / (time.perf_counter() - start)
+
+
+def redis_mb(service: Service, field: str = "used_memory") -> float:
+    with service.redis() as client:
+        return float(client.info()[field] / MB)
+
+
+def tables_mb(service: Service) -> float:
     """From the snapshot's record of each table's rows."""
     layout = View(Replica(service.folder)).state.memory.layout
     rows = read_manifest(connect(Settings(), Replica(service.folder))).snapshots[0].rows
-    sizes = {name: count * layout.row_bytes(name) for name, count in rows.items()}
-    rest = sum(
-        n for name, n in sizes.items() if not name.startswith(("factors.", "ratings.", *ID_TABLES))
-    )
-    return {
-        "shared tables, MB": sum(sizes.values()) / MB,
-        "beyond factors and ids, B an event": rest / events,
-    }
+    return sum(count * layout.row_bytes(name) for name, count in rows.items()) / MB
 
 
-def run(events: int, folder: Path) -> dict[str, float]:
-    users, file, figures = events // 10, folder / "events.csv", dict[str, float]()
-    table = event_table(whole_catalogue(events, users, events // 100))
-    table = table.set_column(5, "timestamp", pc.divide(table["timestamp"], 1_000_000))
-    csv.write_csv(table.select(["user", "item", "timestamp"]), file)
-    del table
-    with Service(folder / "data", *STILL) as service:
-        with measured(figures, "import", service), file.open("rb") as body:
-            service.http.post("/v1/admin/import", content=body).raise_for_status()
-            assert service.settled()["events"] >= events
+def grow_and_learn(service: Service, file: Path, users: list[str], figures: Figures) -> None:
+    with measured(figures, "import", service), file.open("rb") as body:
+        service.http.post("/v1/admin/import", content=body).raise_for_status()
+        items = service.settled()["items"]
+    file.unlink()
+    with measured(figures, "tuned retrain, until live", service):
+        service.retrain(tune=True)
+    with measured(figures, "snapshot", service):
         service.snapshot()
-        with measured(figures, "retrain, until live", service):
-            service.retrain(tune=False)
-        with measured(figures, "snapshot", service):
-            service.snapshot()
-        figures |= table_sizes(service, events)
+    figures["shared tables, MB"] = tables_mb(service)
+    picks = np.random.default_rng(1).integers(items, size=1000).tolist()
+    service.send([{"user": u, "item": str(i)} for u, i in zip(users, picks, strict=False)])
+    before = redis_mb(service, "total_net_input_bytes")
+    with measured(figures, "snapshot after 1,000 events", service):
         service.snapshot()
-        with service.redis() as client:
-            figures["Redis's data, MB"] = client.info("memory")["used_memory"] / MB
+    figures["it writes, MB"] = redis_mb(service, "total_net_input_bytes") - before
+    figures["Redis's data, MB"] = redis_mb(service)
+    with measured(figures, "plain retrain, until live", service):
+        service.retrain(tune=False)
+    with measured(figures, "snapshot of that model", service):
+        service.snapshot()
+    figures["Redis's data then, MB"] = redis_mb(service)
+
+
+def edit_and_export(service: Service, users: list[str], figures: Figures) -> None:
+    def merge(http: Any, n: int) -> Any:
+        body = {"from": users[-1 - n], "into": users[n]}
+        return http.post("/v1/users/merge?wait=true", json=body)
+
+    def erase(http: Any, n: int) -> Any:
+        return http.delete(f"/v1/users/{users[EDITS + n]}?wait=true")
+
+    figures["a user's history, ms"] = request_ms(service, "/v1/users", users[:20])
+    figures["merges a second"] = edits_a_second(service, merge, users[0])
+    figures["erasures a second"] = edits_a_second(service, erase, users[0])
+    with measured(figures, "snapshot after those edits", service):
+        service.snapshot()
+    with (
+        measured(figures, "export", service),
+        service.http.stream("GET", "/v1/admin/export") as export,
+    ):
+        lines = sum(piece.count(b"\n") for piece in export.raise_for_status().iter_raw())
+    assert lines == service.status()["events"]
+
+
+def run(events: int, folder: Path, name: Callable[[int], str]) -> Figures:
+    file, figures = folder / "events.csv", Figures()
+    write_events(file, events, name)
+    users = list(map(name, np.random.default_rng(0).choice(events // 10, 3 * EDITS, False)))
+    with Service(folder / "data", *FLAGS) as service:
+        service.http.timeout = PATIENCE_S
+        grow_and_learn(service, file, users, figures)
+        edit_and_export(service, users, figures)
         service.stop()
         with measured(figures, "restart", service):
-            service.start()
-        figures["request, ms"] = request_ms(service, users)
+            service.launch().wait_ready(PATIENCE_S)
+        figures["all these steps, s"] = sum(n for step, n in figures.items() if step[-3:] == ", s")
+        figures["request, ms"] = request_ms(service, "/v1/recommend", users[:EDITS])
         figures["memory at rest, MB"] = pss_mb(service)
         one = pss_mb(service, "api") + pss_mb(service, "updater")
         figures["updater and one API process, MB"] = one
         service.stop()
         service.flags += ["--workers", "4"]
-        request_ms(service.start(), users)
+        request_ms(service.launch().wait_ready(PATIENCE_S), "/v1/recommend", users[:EDITS])
         figures["each further API process, MB"] = (
             pss_mb(service, "api") + pss_mb(service, "updater") - one
         ) / 3
@@ -119,10 +209,11 @@ def run(events: int, folder: Path) -> dict[str, float]:
 
 if __name__ == "__main__":
     print(hardware())
-    sizes, results = [int(size) for size in sys.argv[1:]] or [1_000_000, 10_000_000], []
+    sizes = [int(size) for size in sys.argv[1:] if size != "--uuid"] or [1_000_000, 10_000_000]
+    results = []
     for size in sizes:
         with tempfile.TemporaryDirectory() as scratch:
-            results.append(run(size, Path(scratch)))
+            results.append(run(size, Path(scratch), as_uuid if "--uuid" in sys.argv else str))
     print(f"{'events':<38}" + "".join(f"{size:>12,}" for size in sizes) + "   ratio")
     for name in results[0]:
         values = [result[name] for result in results]

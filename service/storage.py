@@ -1,8 +1,8 @@
 """What routes may ask of Redis. Each call runs off the event loop, and waits a bounded time."""
 
 import contextlib
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, TypeVar
 
 import pyarrow as pa
 
@@ -17,14 +17,19 @@ from freshrank.store.records.events import Event
 from freshrank.store.records.items import ITEM_SCHEMA, deletion, upserts
 from freshrank.store.records.jobs import Job
 from freshrank.store.records.positions import parse_position
+from freshrank.store.redis.categories import admit_categories
 from freshrank.store.redis.check import check
 from freshrank.store.redis.database import Database, UnavailableError
-from freshrank.store.redis.history import read_history
+from freshrank.store.redis.errors import require_room
+from freshrank.store.redis.export import events_by_time
+from freshrank.store.redis.history import current_catalogue, events_of
 from freshrank.store.redis.jobs import Jobs
 from freshrank.store.redis.list_counts import forget_lists, read_lists
 from freshrank.store.redis.log import Head, Log
 from freshrank.store.redis.manifest import require_whole
 from freshrank.store.redis.registry import ModelRecord, Registry
+
+Result = TypeVar("Result")
 
 _QUICK_THREADS, _BULK_THREADS = 32, 4
 # Arrow holds the GIL while it converts Python's objects.
@@ -59,6 +64,7 @@ class Storage:
         return await self.redis(self.log.head)
 
     async def append_events(self, events: Sequence[Event]) -> int:
+        require_room(self._view.state.events + len(events))
         most_changes = self._view.state.changes + self._settings.max_lag
         return await self.redis(lambda: self.log.append_events(events, most_changes))
 
@@ -79,7 +85,7 @@ class Storage:
             ]
             table = pa.concat_tables(parts).combine_chunks()
             if categories := {name for item in changes for name in item.get("categories", ())}:
-                self.log.admit_categories(categories)
+                admit_categories(self.database, categories)
             self.log.admit_attributes(names_in(table["attributes"]))
             return self.log.append(Items(upserts(table)))
 
@@ -97,10 +103,20 @@ class Storage:
     async def lists_served(self, tags: Sequence[int]) -> dict[int, dict[int, int]]:
         return await self.redis(lambda: read_lists(self.database, tags))
 
-    async def history(self, user: str | None = None) -> Any:
-        """A table of all events, or of one user's, oldest first."""
+    async def _read(self, read: Callable[[Database], Result]) -> Result:
         await self.head()  # fails quickly if Redis is down
-        return (await self.bulk(lambda: read_history(self.patient_database, user))).events
+        return await self.bulk(lambda: read(self.patient_database))
+
+    async def events_of(self, user: str) -> Any:
+        """A table of a user's events, oldest first."""
+        return await self._read(lambda database: events_of(database, user))
+
+    async def all_events(self) -> Iterator[Any]:
+        """Short tables of events, oldest first."""
+        return await self._read(events_by_time)
+
+    async def catalogue(self) -> Any:
+        return await self._read(current_catalogue)
 
     async def request_snapshot(self) -> int:
         def request() -> int:
@@ -110,8 +126,7 @@ class Storage:
         return await self.redis(request)
 
     async def check(self, repair: bool, accept_loss: bool) -> dict[str, Any]:
-        await self.head()  # fails quickly if Redis is down
-        report = await self.bulk(lambda: check(self.patient_database, repair, accept_loss))
+        report = await self._read(lambda database: check(database, repair, accept_loss))
         return report._asdict()
 
     async def request_retrain(self, tune: bool | None) -> dict[str, Any]:

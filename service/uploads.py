@@ -1,4 +1,4 @@
-"""Importing a file that was uploaded, and reading the catalogue for an export."""
+"""Importing a file that was uploaded."""
 
 import time
 from functools import partial
@@ -77,9 +77,3 @@ async def import_upload(
         }
 
     return await context.storage.bulk(run)
-
-
-async def stored_catalogue(context: Context) -> Any:
-    storage = context.storage
-    await storage.head()  # fails quickly if Redis is down
-    return await storage.bulk(lambda: current_catalogue(storage.patient_database))

@@ -2,7 +2,7 @@
 
 from freshrank.models.errors import InvalidInputError
 from freshrank.store.redis.database import Database
-from freshrank.store.redis.history import open_log, read_history
+from freshrank.store.redis.history import events_of, open_log
 
 # The first release did not mark a demo's store, so that is known by one of its viewers.
 _A_VIEWER = "sci-fi-fan-1"
@@ -13,7 +13,7 @@ def claim_for_demo(database: Database) -> None:
     head = open_log(database)
     if database.call("HEXISTS", "head", "demo"):
         return
-    if head.changes and not len(read_history(database, _A_VIEWER).events):
+    if head.changes and not len(events_of(database, _A_VIEWER)):
         raise InvalidInputError(
             "--demo would add synthetic events to a store that holds other data; "
             "leave it out, or choose another --data-dir or --redis-prefix"

@@ -58,7 +58,7 @@ def writing() -> None:
     """What the updater runs."""
     events = _history(50)
     builder = Builder(events)
-    ids = builder.plain.item_ids.texts()
+    ids = builder.outline.item_ids.texts()
     factors = np.ones((len(ids.offsets) - 1, 4), np.float32)
     missing = (np.arange(len(factors)) % 2).astype(np.float32)
     model = Model(Recipe(), ids, factors, missing, 0.1, factors, factors[:, :0])
@@ -80,7 +80,7 @@ def training() -> None:
     events = _history(3000)
     row_keys(iter(events.to_batches()))
     builder = Builder(events)
-    model = train(builder, events, tune=True, live=None, fixed={}).model
+    model = train(builder, tune=True, live=None, fixed={}).model
     rows, scale = fit_ratings(builder)
     state = builder.state(replace(model, ratings=rows, rating_scale=scale))
     ratings.predict(state, "0", ["0"])

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from freshrank.models.arrays import F32, F64
+from freshrank.models.arrays import F32, F64, I64
 from freshrank.models.eals.blocks import (
     Block,
     Fixed,
@@ -34,9 +34,16 @@ _GRAM_CHUNKS_AT_ONCE = 64
 HalfStep = Callable[[F32, F32, Fixed, float], F64]
 
 
+def entries_by_item(weights: Any) -> I64:
+    """How many entries each column has. NumPy's own count would copy all the indices."""
+    counts = np.zeros(weights.shape[1], np.int64)
+    np.add.at(counts, weights.indices, 1)
+    return counts
+
+
 def popularity_weights(weights: Any, c0: float, alpha: float) -> tuple[F32, float]:
     """Each item's c_i = c0 f_i^α / Σ_j f_j^α (equation 8), and the c of an item with one event."""
-    counts = np.bincount(weights.indices, minlength=weights.shape[1])
+    counts = entries_by_item(weights)
     most = int(counts.max(initial=1))
     powers = (counts / most) ** alpha
     unit = c0 / (float(powers.sum()) or 1.0)
@@ -174,24 +181,32 @@ def fit(
     return P, Q
 
 
+class FoldIn:
+    """Solves any number of rows against one side. `cache` may stand in for that side's own."""
+
+    def __init__(
+        self, other: F32, other_c: F32, threads: int | None = None, cache: F64 | None = None
+    ) -> None:
+        with serial_blas():
+            cache = gram(other, other_c, threads) if cache is None else cache
+            spectrum, self._basis = eigenbasis(cache)
+            turned = np.array(other, np.float32, order="C")
+            turn(turned, self._basis, threads)
+        self._fixed, self._threads = Fixed(turned, np.array(other_c, np.float32), spectrum), threads
+
+    def __call__(self, weights: Any, reg: F32, c: F32 | None = None) -> F32:
+        block = Block.of(weights, np.ones(len(reg), np.float32) if c is None else c, reg)
+        with serial_blas():
+            rows = solve(block, self._fixed, _FOLD_IN_SWEEPS, _FOLD_IN_TOLERANCE, self._threads)
+            turn(rows, self._basis.T, self._threads)
+        return rows
+
+
 def fold_in(weights: Any, Q: F32, c: F32, reg: F32, *, threads: int | None = None) -> F32:
     """The best user factors for fixed item factors."""
-    return _fold_in(Block.of(weights, np.ones(weights.shape[0], np.float32), reg), Q, c, threads)
+    return FoldIn(Q, c, threads)(weights, reg)
 
 
 def fold_in_items(weights: Any, P: F32, c: F32, reg: F32, *, threads: int | None = None) -> F32:
     """The best factors of some items for fixed user factors. `weights` is those items × users."""
-    return _fold_in(Block.of(weights, c, reg), P, np.ones(len(P), np.float32), threads)
-
-
-def _fold_in(block: Block, other: F32, other_c: F32, threads: int | None) -> F32:
-    if not len(block.columns):
-        return np.zeros((len(block.c), other.shape[1]), np.float32)
-    with serial_blas():
-        spectrum, basis = eigenbasis(gram(other, other_c, threads))
-        turned = np.array(other, np.float32, order="C")
-        turn(turned, basis, threads)
-        fixed = Fixed(turned, np.array(other_c, np.float32), spectrum)
-        rows = solve(block, fixed, _FOLD_IN_SWEEPS, _FOLD_IN_TOLERANCE, threads)
-        turn(rows, basis.T, threads)
-    return rows
+    return FoldIn(P, np.ones(len(P), np.float32), threads)(weights, reg, c)

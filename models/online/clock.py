@@ -4,7 +4,6 @@ An event's moment is its time. But where most of a history came with no times, a
 within minutes, each event also moves the clock on by one `tick`, as if they had taken a month.
 """
 
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -41,23 +40,28 @@ def same_basket(basket: int, time: int, event: Any) -> bool:
 class Clock:
     """What the times of a history say about its pace."""
 
-    def __init__(self, times: I64) -> None:
-        times, half = np.sort(times, kind="stable"), len(times) // 2
-        enough = len(times) >= _LEAST_BULK_EVENTS
-        bulk = enough and (times[half:] - times[: len(times) - half]).min() < _BULK
-        self.tick = _MONTH // len(times) if bulk else 0
-        self._moments = times + self.tick * np.arange(len(times))
-        self._pauses = np.diff(self._moments)
+    def __init__(self, times: I64, tick: int | None = None) -> None:
+        self._times = times = np.sort(times) if (times[1:] < times[:-1]).any() else times
+        if tick is None:
+            half, enough = len(times) // 2, len(times) >= _LEAST_BULK_EVENTS
+            bulk = enough and (times[half:] - times[: len(times) - half]).min() < _BULK
+            tick = _MONTH // len(times) if bulk else 0
+        self.tick, self._gap = tick, float(DAY)
+        if len(pauses := self._pauses(len(times))):
+            place = int(_GAP_QUANTILE * (len(pauses) - 1))
+            pauses.partition(place)
+            self._gap = float(max(_GAP_FACTOR * pauses[place], DAY))
 
-    @cached_property
-    def _gap(self) -> float:
-        usual = np.quantile(self._pauses, _GAP_QUANTILE, method="lower") if len(self._pauses) else 0
-        return float(max(_GAP_FACTOR * usual, DAY))
+    def _pauses(self, count: int) -> I64:
+        """Those before each of this many newest events."""
+        pauses = np.diff(self._times[-count - 1 :])
+        pauses += self.tick
+        return pauses
 
     def duration(self, share: float) -> float:
         """How long the newest `share` of the events took, without gaps. Shares above 1 scale up."""
-        pauses = self._pauses[-max(int(min(share, 1.0) * len(self._pauses)), 100) :]
-        return float(np.minimum(pauses, self._gap).sum()) * max(share, 1.0)
+        pauses = self._pauses(max(int(min(share, 1.0) * (len(self._times) - 1)), 100))
+        return float(np.minimum(pauses, int(self._gap), out=pauses).sum()) * max(share, 1.0)
 
     def trend_time(self, share: float | None) -> float:
         """The trend's time constant, for a model's `trend_span` or for no model."""
@@ -68,8 +72,9 @@ class Clock:
 
     def settled(self, trend_time: float) -> int:
         """The newest moment, or the one before a gap that only a few events have followed."""
-        if not len(self._moments):
+        if not (count := len(self._times)):
             return 0
-        first = max(len(self._pauses) - min(_FEW_EVENTS, len(self._moments) // 10), 0)
-        gaps = np.flatnonzero(self._pauses[first:] > max(self._gap, 3 * trend_time))
-        return int(self._moments[first + gaps[0] if len(gaps) else -1])
+        pauses = self._pauses(min(_FEW_EVENTS, count // 10))
+        gaps = np.flatnonzero(pauses > max(self._gap, 3 * trend_time))
+        last = count - 1 - (len(pauses) - int(gaps[0]) if len(gaps) else 0)
+        return int(self._times[last]) + self.tick * last

@@ -10,6 +10,7 @@ from freshrank.models.online.learn import start_row
 from freshrank.models.online.recipe import Recipe
 
 _NEW_ITEM_ROUNDS = 3
+_USERS_AT_ONCE = 1 << 16
 
 
 def row_regs(recipe: Recipe, entries: Array) -> F32:
@@ -18,29 +19,42 @@ def row_regs(recipe: Recipe, entries: Array) -> F32:
 
 
 def solve_users(
+    weights: Any, solver: eals.FoldIn, recipe: Recipe, users: F32, which: Array
+) -> None:
+    """Write the rows of P that `which` lists."""
+    for start in range(0, len(which), _USERS_AT_ONCE):
+        rows = weights[some := which[start : start + _USERS_AT_ONCE]]
+        users[some] = solver(rows, row_regs(recipe, np.diff(rows.indptr)))
+
+
+def solve_new_items(
     weights: Any,
+    users: F32,
     items: F32,
     missing: F32,
     new_item_weight: float,
     recipe: Recipe,
     threads: int | None,
-) -> F32:
-    """P. On the way, items that are newer than the model get their factors and weights."""
-    user_regs = row_regs(recipe, np.diff(weights.indptr))
-    entries = np.bincount(weights.indices, minlength=len(items))
+) -> Array:
+    """Give factors and weights to items that are newer than the model.
+
+    Their users are solved again on the way, and are the result.
+    """
+    entries = eals.entries_by_item(weights)
     new = np.flatnonzero((missing == 0) & (entries > 0))
+    if not len(new):
+        return new
     missing[new] = new_item_weight
     for item in new.tolist():
         start_row(item, items[item])
-    users = eals.fold_in(weights, items, missing, user_regs, threads=threads)
-    if len(new):
-        by_item, item_regs = weights[:, new].T.tocsr(), row_regs(recipe, entries[new])
-        fans = np.unique(by_item.indices)
-        for _ in range(_NEW_ITEM_ROUNDS):
-            items[new] = eals.fold_in_items(
-                by_item, users, missing[new], item_regs, threads=threads
-            )
-            users[fans] = eals.fold_in(
-                weights[fans], items, missing, user_regs[fans], threads=threads
-            )
-    return users
+    by_item, item_regs = weights[:, new].T.tocsr(), row_regs(recipe, entries[new])
+    fans = np.unique(by_item.indices)
+    by_item = by_item[:, fans]
+    solve_users(weights, eals.FoldIn(items, missing, threads), recipe, users, fans)
+    others = eals.gram(users, None, threads) - eals.gram(users[fans], None, threads)
+    for _ in range(_NEW_ITEM_ROUNDS):
+        cache = others + eals.gram(theirs := users[fans], None, threads)
+        solver = eals.FoldIn(theirs, np.ones(len(fans), np.float32), threads, cache)
+        items[new] = solver(by_item, item_regs, missing[new])
+        solve_users(weights, eals.FoldIn(items, missing, threads), recipe, users, fans)
+    return fans

@@ -191,24 +191,35 @@ def refresh(ledger: Ledger, factors: Factors, users: I32, items: I32, slots: I32
 
 
 @kernel
-def learn(ledger: Ledger, factors: Factors, rows: Rows, slots: I32) -> None:
-    """Record a batch of events, and learn from them."""
-    users, items, overs, ratings, types = rows[:5]
-    first = ledger.counters[t.EVENTS]
-    append(ledger, rows, users[:0])
-    recount(ledger, factors.sizes, users, slots)
-    for n in range(len(users)):
-        user, item, kind = ledger.users[users[n]], ledger.items[items[n]], ledger.types[types[n]]
-        if ledger.events[first + n].flags & t.IDLE:
+def absorb(ledger: Ledger, factors: Factors, first: int, slots: I32) -> None:
+    """Learn from the recorded events, from row `first` on."""
+    most, count = ledger.counters[t.EVENTS] - first, 0
+    users, items = np.empty(most, np.int32), np.empty(most, np.int32)
+    for event in ledger.events[first : first + most]:
+        if event.flags & t.IDLE or event.item == NONE:
             continue
+        users[count], items[count] = event.user, event.item
+        count += 1
+        user, item = ledger.users[event.user], ledger.items[event.item]
+        kind = ledger.types[event.type]
         user.waiting += 1
         item.waiting += 1
-        is_graded = overs[n] != NONE or not math.isnan(ratings[n]) or kind.level > 1
+        is_graded = event.over != NONE or not math.isnan(event.rating) or kind.level > 1
         user.graded_waiting += is_graded or kind.refund
         if item.missing_weight == 0 and kind.weight > 0 and factors.items.shape[1]:
             row = np.empty(factors.items.shape[1], np.float32)
-            _copy(row, factors.items[items[n]])
+            _copy(row, factors.items[event.item])
             if length(row) <= TINY:
-                start_row(as_int(items[n]), row)
-            store_item(ledger, factors, as_int(items[n]), row, ledger.parameters[0].new_item_weight)
-    refresh(ledger, factors, users, items, slots)
+                start_row(as_int(event.item), row)
+            weight = ledger.parameters[0].new_item_weight
+            store_item(ledger, factors, as_int(event.item), row, weight)
+    refresh(ledger, factors, users[:count], items[:count], slots)
+
+
+@kernel
+def learn(ledger: Ledger, factors: Factors, rows: Rows, slots: I32) -> None:
+    """Record a batch of events, and learn from them."""
+    first = ledger.counters[t.EVENTS]
+    append(ledger, rows, rows.users[:0])
+    recount(ledger, factors.sizes, rows.users, slots)
+    absorb(ledger, factors, first, slots)

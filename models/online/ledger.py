@@ -201,7 +201,7 @@ def append(ledger: Ledger, rows: Rows, places: I32) -> None:
 
 @kernel
 def take_out(ledger: Ledger, sizes: F32, rows: I32, heir: int) -> None:
-    """Give these events, newest first, to `heir`, or blank them if that is NONE."""
+    """Blank these events. If there is an `heir` they go to that user, and come newest first."""
     fell = False
     for n in range(len(rows) - 1, -1, -1):
         row = as_int(rows[n])
@@ -238,3 +238,27 @@ def user_events(ledger: Ledger, user: int) -> I32:
                 found += 1
             row = ledger.events[row].user_before
     return rows[:found]
+
+
+@kernel
+def older_than(ledger: Ledger, before: int, rows: I32) -> tuple[int, int]:
+    """List the events before a time, until `rows` is full. Gives their count, and the next time."""
+    count, oldest = 0, np.iinfo(np.int64).max
+    for row in range(ledger.counters[t.EVENTS]):
+        event = ledger.events[row]
+        if event.item != NONE and event.time >= before:
+            oldest = min(oldest, event.time)
+        elif event.item != NONE and count < len(rows):
+            rows[count] = row
+            count += 1
+    return count, oldest
+
+
+@kernel
+def count_off(groups: I32, counts: I32) -> I32:
+    """Number each member within its group, going on from that group's count, which grows."""
+    numbers = np.empty(len(groups), np.int32)
+    for n in range(len(groups)):
+        numbers[n] = counts[groups[n]]
+        counts[groups[n]] += 1
+    return numbers

@@ -101,14 +101,19 @@ def preferences(ledger: Ledger, user: int, winners: I32, losers: I32) -> int:
 
 
 @kernel
-def all_pairs(ledger: Ledger, indptr: I64, pairs: Array) -> None:
-    """Every user's pairs, as the rows of a CSR matrix."""
-    slots = np.zeros(ledger.counters[t.ITEMS], np.int32)
-    for user in range(len(indptr) - 1):
-        start, by_user = indptr[user], as_bool(True)
-        indptr[user + 1] = start + gather(
-            ledger, as_int(ledger.users[user].newest), by_user, slots, pairs[start:]
-        )
+def all_pairs(ledger: Ledger, first: int, indptr: I64, pairs: Array, slots: I32) -> None:
+    """The pairs of the users from `first` on, as the rows of a CSR matrix."""
+    for n in range(len(indptr) - 1):
+        start, newest = indptr[n], as_int(ledger.users[first + n].newest)
+        indptr[n + 1] = start + gather(ledger, newest, as_bool(True), slots, pairs[start:])
+
+
+@kernel
+def all_preferences(ledger: Ledger, first: int, indptr: I64, winners: I32, losers: I32) -> None:
+    """The explicit pairs of the users from `first` on, as the rows of a CSR matrix."""
+    for n in range(len(indptr) - 1):
+        start = indptr[n]
+        indptr[n + 1] = start + preferences(ledger, first + n, winners[start:], losers[start:])
 
 
 @kernel

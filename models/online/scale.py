@@ -17,12 +17,11 @@ _CORE = 0.1
 _TRIMMED = 0.002
 
 
-def set_scale(ledger: Ledger, ratings: F32, recorded: int) -> None:
-    """Find the scale of these ratings. Count the strays among the first, which are `recorded`."""
-    parameters, counted = ledger.parameters[0], ratings[:recorded]
-    ratings = np.sort(ratings.astype(np.float64))
-    values, trimmed = np.unique(ratings), int(_CORE * len(ratings))
-    low, high = ratings[trimmed], ratings[-1 - trimmed]
+def ends_of_scale(ratings: F32) -> dict[str, float]:
+    """The parameters that say where these ratings' scale ends, and where strays begin."""
+    ratings = np.sort(ratings)
+    values, trimmed = np.unique(ratings).astype(np.float64), int(_CORE * len(ratings))
+    low, high = float(ratings[trimmed]), float(ratings[-1 - trimmed])
     # Scales start at 1 or below. Where nearly all are 1, a scale of up to 5 must still appear.
     gap = max(high - min(low, 1.0), 4.0)
     runs = np.cumsum(np.diff(values, prepend=values[0]) > gap)
@@ -31,10 +30,21 @@ def set_scale(ledger: Ledger, ratings: F32, recorded: int) -> None:
     below, above = values[0] - gap, values[-1] + gap
     trusted = ratings[(ratings >= below) & (ratings <= above)]
     trimmed = int(_TRIMMED * (len(trusted) - 1))
-    parameters["lowest_rating"] = trusted[trimmed]
-    parameters["highest_rating"] = trusted[-1 - trimmed]
-    parameters["stray_below"], parameters["stray_above"] = below, above
-    parameters["stray_rating"] = ratings[-1] if ratings[-1] > above else ratings[0]
+    return {
+        "lowest_rating": float(trusted[trimmed]),
+        "highest_rating": float(trusted[-1 - trimmed]),
+        "stray_below": below,
+        "stray_above": above,
+    }
+
+
+def set_scale(ledger: Ledger, ratings: F32, recorded: int) -> None:
+    """Find the scale of these ratings. Count the strays among the first, which are `recorded`."""
+    parameters, counted = ledger.parameters[0], ratings[:recorded]
+    for name, value in ends_of_scale(ratings).items():
+        parameters[name] = value
+    below, above = parameters["stray_below"], parameters["stray_above"]
+    parameters["stray_rating"] = ratings.max() if ratings.max() > above else ratings.min()
     ledger.counters[t.STRAY_RATINGS] = np.count_nonzero((counted < below) | (counted > above))
 
 

@@ -13,6 +13,7 @@ import numpy as np
 from freshrank.models.arrays import F32, F64, I32, I64, U8, U16, Array
 
 NONE = -1
+MOST_ROWS = 2**31 - 1
 BLOCK = 16  # the scan looks at this many items at a time
 
 
@@ -80,7 +81,9 @@ class Rows(NamedTuple):
     outcomes: I32
 
     def take(self, which: Any) -> "Rows":
-        return Rows(*(np.ascontiguousarray(column[which]) for column in self))
+        """Some of them, in arrays of the kind that kernels take."""
+        parts = (column[which] for column in self)
+        return Rows(*(part if part.flags.carray else part.copy() for part in parts))
 
 
 # Each event links to its user's events before and after it in time, and to an earlier one of its
@@ -111,6 +114,8 @@ EVENT = np.dtype(
 LIKED, CANCELLED, PERSON, REPEATER, IDLE = 1, 2, 4, 8, 16
 
 # `version` is the row's sequence lock; `waiting` counts events that its factors do not reflect.
+# A user whose version is still DERIVED has the factors that the stored model gives them.
+DERIVED, WRITTEN = 0, 2
 _LIST = [("version", "i8"), ("newest", "i4"), ("count", "i4"), ("waiting", "i4")]
 USER = np.dtype(
     [
@@ -182,12 +187,12 @@ RECIPE_PARAMETERS = (
     "trend_weight",
     "recent_decay",
 )
+MODEL_PARAMETERS = (*RECIPE_PARAMETERS, "new_item_weight")  # cᵢ of an item with one event
 PARAMETERS = np.dtype(
     [
         (name, "f8")
         for name in (
-            *RECIPE_PARAMETERS,
-            "new_item_weight",  # cᵢ of an item with one event
+            *MODEL_PARAMETERS,
             "now",  # these four are explained in `clock`
             "tick",
             "horizon",

@@ -16,7 +16,7 @@ from freshrank.service.http import answers
 from freshrank.service.http.bodies import chunks
 from freshrank.service.http.problems import ProblemError
 from freshrank.service.routes import make_router
-from freshrank.service.uploads import import_upload, stored_catalogue
+from freshrank.service.uploads import import_upload
 from freshrank.store.files import ReadOptions, Report
 from freshrank.store.files.catalogue import item_records
 from freshrank.store.records.events import records
@@ -26,7 +26,6 @@ from freshrank.store.records.positions import format_position, parse_position
 router = make_router("/v1/admin", "administration")
 
 NDJSON = "application/x-ndjson"
-_EXPORT_ROWS = 2000
 _FILE = {"schema": {"type": "string", "format": "binary"}}
 
 
@@ -48,6 +47,10 @@ class Imported(BaseModel):
     refunded: int = Field(description="Purchases that the file's refunds and statuses cancelled.")
     position: str | None
     report: Report
+
+
+def _no_space(task: str, error: OSError) -> ProblemError:
+    return ProblemError(503, f"could not {task} ({error.strerror}); free some space in TMPDIR")
 
 
 @router.post(
@@ -80,8 +83,7 @@ async def import_file(
                 dry_run=query.dry_run,
             )
     except OSError as error:
-        detail = f"could not hold the upload ({error.strerror}); free some space in TMPDIR"
-        raise ProblemError(503, detail) from None
+        raise _no_space("hold the upload", error) from None
     if query.wait and answer["position"]:
         await context.reached(parse_position(answer["position"]))
     return answers.json(answer)
@@ -94,10 +96,13 @@ async def import_file(
 )
 async def export_events(context: Ctx, query: Annotated[ExportQuery, Query()]) -> Response:
     """Every event as NDJSON, oldest first, or else the whole catalogue."""
-    if query.catalogue:
-        parts = item_records(await stored_catalogue(context))
-    else:
-        parts = map(records, (await context.storage.history()).to_batches(_EXPORT_ROWS))
+    try:
+        if query.catalogue:
+            parts = item_records(await context.storage.catalogue())
+        else:
+            parts = map(records, await context.storage.all_events())
+    except OSError as error:
+        raise _no_space("sort the events", error) from None
     return StreamingResponse(map(msgspec.json.Encoder().encode_lines, parts), media_type=NDJSON)
 
 

@@ -68,7 +68,7 @@ class SampledUsers(BaseModel):
 
 async def _history(context: Context, user: str, page: HistoryPage) -> Response:
     await context.state(context.checked(page).after)
-    events = await context.storage.history(user)
+    events = await context.storage.events_of(user)
     if not len(events):
         raise unknown_user(user)
     end = max(len(events) - page.offset, 0)

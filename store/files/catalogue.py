@@ -17,6 +17,7 @@ from freshrank.store.records import entries
 from freshrank.store.records.attributes import names_in
 from freshrank.store.records.items import CHANGE_FORMAT, ITEM_SCHEMA, deletion, latest, upserts
 from freshrank.store.redis import imported
+from freshrank.store.redis.categories import admit_categories
 from freshrank.store.redis.database import Database
 from freshrank.store.redis.history import open_log
 from freshrank.store.redis.log import Log
@@ -70,7 +71,7 @@ def import_items(database: Database, file: CheckedFile, once: bool = False) -> I
     if once and _loaded_before(database, file, digest):
         database.barrier()
         return Imported(0, len(changes), position)
-    log.admit_categories(pc.unique(pc.list_flatten(changes["categories"])).to_pylist())
+    admit_categories(database, pc.unique(pc.list_flatten(changes["categories"])).to_pylist())
     log.admit_attributes(names_in(changes["attributes"]))
     for start in range(0, len(changes), CHUNK_ROWS):
         position = log.append(entries.Items(changes[start : start + CHUNK_ROWS]))

@@ -1,7 +1,7 @@
 """Storing a checked file, so that running it again, or running a longer one, doubles nothing."""
 
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Collection, Iterable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,15 +11,18 @@ import pyarrow.compute as pc
 from freshrank.models.arrays import U64
 from freshrank.store.files import overlap
 from freshrank.store.files.checked import CheckedFile
-from freshrank.store.files.keys import CHUNK_ROWS, StoredKeys, among, packed, row_keys
+from freshrank.store.files.keys import CHUNK_ROWS, StoredKeys, earlier_twins, packed, row_keys
+from freshrank.store.files.overlap import Overlap
 from freshrank.store.files.table import Mask, truth
 from freshrank.store.records import entries
+from freshrank.store.records.columns import last_texts
 from freshrank.store.records.events import EVENT_SCHEMA, Event, event_table
 from freshrank.store.records.positions import parse_position
 from freshrank.store.records.vocabulary import REFUND
 from freshrank.store.redis import imported
 from freshrank.store.redis.database import Database, UnavailableError
-from freshrank.store.redis.history import History, open_log, read_history
+from freshrank.store.redis.errors import require_room
+from freshrank.store.redis.history import current_catalogue, open_log, read_history
 from freshrank.store.redis.log import APPEND, LOG_KEYS, Log
 
 # While this key exists, the trainer waits instead of training on part of a file.
@@ -47,7 +50,9 @@ def too_old(file: CheckedFile, oldest_kept: int) -> Mask:
     """The rows that `retention_days` would delete at once."""
     if not oldest_kept:
         return np.zeros(file.report.rows, bool)
-    return truth(pc.less(overlap.column(file.as_written(), "timestamp"), oldest_kept))
+    return overlap.each_row(
+        file.as_written(), lambda rows: truth(pc.less(rows["timestamp"], oldest_kept))
+    )
 
 
 def find_titles(file: CheckedFile, catalogue: Any) -> None:
@@ -64,7 +69,9 @@ def find_titles(file: CheckedFile, catalogue: Any) -> None:
 def note_unlisted(file: CheckedFile, catalogue: Any) -> None:
     """Say so if the file and the catalogue seem to name items differently."""
     if len(catalogue):
-        items = pc.unique(overlap.column(file.batches(), "item"))
+        items = pa.array([], pa.string())
+        for rows in file.batches():
+            items = pc.unique(pa.chunked_array([items, rows["item"]]))
         if (listed := pc.is_in(items, catalogue["item"]).true_count) < len(items) / 2:
             file.report.note(
                 f"The catalogue has only {listed:,} of this file's {len(items):,} items; "
@@ -81,9 +88,9 @@ class _Import:
         self._now, self._oldest = time.time_ns() // 1000, database.settings.oldest_kept()
         self._stored = StoredKeys(database)
         self._keys = row_keys(file.as_written())
-        self._new = np.zeros(len(self._keys), bool)
-        self._new[np.unique(self._keys, return_index=True)[1]] = True
-        self._new &= ~self._stored.hold(self._keys)
+        self._new = ~self._stored.hold(self._keys)
+        twins, earlier = earlier_twins(self._keys)
+        self._new[twins[earlier > 0]] = False
         self._were_stored = self._stored.hold(row_keys(file.findings.undone))
         if file.findings.platform.orders and self._stored.chunks and self._new.any():
             self._new &= ~self._stored.hold(overlap.line_keys(file.as_written()))  # refunded
@@ -96,19 +103,17 @@ class _Import:
         dropped = int((self._new & expired).sum())
         self._new &= ~expired
         loaded_whole = self._leave_out_loaded()
-        history = None
+        shared = None
         if self._new.any() or findings.undone or findings.refunds or findings.users:
-            history = read_history(self._database)
-            self._compare(history)
+            shared = self._compare()
         added = self._new.copy()
         rows = self._store_rows(after_chunk)
         refunded = 0
-        if history and loaded_whole:
-            refunded = self._cancel(history.events, loaded_whole)
-        elif history:
-            self._merge(history.events)
-            events = overlap.after_logins(findings, history.events)
-            refunded = self._cancel(events, loaded_whole) + self._refund(events, added)
+        if shared and not loaded_whole:
+            self._merge(shared.visitors)
+        if shared:
+            refunded = self._cancel(shared, loaded_whole)
+            refunded += 0 if loaded_whole else self._refund(shared, added)
         self._remember_ids(~expired)
         self._log.count_dropped(dropped)
         self._database.call("DEL", IMPORTING)
@@ -120,21 +125,25 @@ class _Import:
         file = self._file
         if file.options.anew or file.findings.rows_say_all:
             return False
-        loaded = overlap.loaded_by_version_1(file, self._stored.of_version_1())
+        loaded = overlap.loaded_by_version_1(file, self._stored)
         if (self._new & loaded.rows).any():
             file.report.note(READ_BEFORE.format("this file" if loaded.whole else "part of this"))
         self._new &= ~loaded.rows
         return loaded.whole
 
-    def _compare(self, history: History) -> None:
-        file = self._file
-        find_titles(file, history.catalogue)
-        if not self._new.any():
-            return
-        sent = self._new & overlap.sent_before(file, self._keys, history.events)
-        self._stored.add(self._keys[sent])
-        self._new &= ~sent
-        note_unlisted(file, history.catalogue)
+    def _compare(self) -> Overlap:
+        file, catalogue = self._file, current_catalogue(self._database)
+        find_titles(file, catalogue)
+        shared, stored = read_history(
+            self._database, lambda history: (Overlap(file, history.tables()), history.most_events)
+        )
+        if self._new.any():
+            sent = self._new & shared.sent_before(self._keys)
+            self._stored.add(self._keys[sent])
+            self._new &= ~sent
+            note_unlisted(file, catalogue)
+            require_room(stored + int(self._new.sum()))
+        return shared
 
     def _append(self, events: Any, keys: U64, new: Mask) -> int:
         """Store those of at most `CHUNK_ROWS` events that are `new`, with their keys."""
@@ -145,19 +154,19 @@ class _Import:
                 (*LOG_KEYS, imported.ROWS, IMPORTING),
                 *entries.encode(entries.Events(events.filter(new))),
                 count,
-                chunk := packed(keys[new]),
-                len(self._stored.chunks),
+                packed(keys[new]),
+                self._stored.chunks,
                 replicated=True,
             )
             if result:
                 self.position = parse_position(result)
-                self._stored.chunks.append(chunk)
+                self._stored.chunks += 1
                 break
             # Another import is running, perhaps of the same file.
-            if not len(theirs := self._stored.read_on()):
+            if not (theirs := self._stored.read_on()):
                 raise UnavailableError("Redis went back in time during the import; run it again")
-            self._new &= ~among(self._keys, theirs)
-            new &= ~among(keys, theirs)
+            self._new &= ~theirs.holds(self._keys)
+            new &= ~theirs.holds(keys)
         return count
 
     def _store_rows(self, after_chunk: Callable[[float, int], None] | None) -> int:
@@ -177,13 +186,13 @@ class _Import:
         spans = (slice(at, at + CHUNK_ROWS) for at in range(0, len(events), CHUNK_ROWS))
         return sum(self._append(events[span], keys[span], new[span]) for span in spans)
 
-    def _cancel(self, history: Any, loaded_whole: bool) -> int:
+    def _cancel(self, shared: Overlap, loaded_whole: bool) -> int:
         """Orders that do not count: refund those that did, and keep refunded ones out for good."""
         if not self._file.findings.undone:
             return 0
         # Version 1 stored no baskets, so a purchase that has one is not of its reading.
         refunds = overlap.cancellations(
-            self._file, history, self._were_stored, only_with_basket=loaded_whole
+            self._file, shared, self._were_stored, only_with_basket=loaded_whole
         )
         count = self._store_few(
             refunds, row_keys(refunds.to_batches()), np.ones(len(refunds), bool)
@@ -192,26 +201,24 @@ class _Import:
         self._stored.add(barred[~self._stored.hold(barred)])
         return count
 
-    def _refund(self, history: Any, added: Mask) -> int:
+    def _refund(self, shared: Overlap, added: Mask) -> int:
         findings = self._file.findings
         if not findings.refunds:
             return 0
         refunds, keys = overlap.resolved(findings, findings.refunds), row_keys(findings.refunds)
-        wanted = overlap.cancelling(refunds, history, self._file.table().filter(added))
+        wanted = overlap.cancelling(refunds, shared, self._some_of(self._file.batches(), added))
         wanted[np.setdiff1d(np.arange(len(keys)), np.unique(keys, return_index=True)[1])] = False
         refunds = refunds.set_column(2, "type", pa.repeat(REFUND, len(refunds)))
         return self._store_few(refunds.cast(EVENT_SCHEMA), keys, wanted)
 
-    def _merge(self, history: Any) -> None:
+    def _merge(self, visitors: Collection[str]) -> None:
         """Give each user the events that were stored before the file told who the visitor was.
 
         A file does so once, so that loading it again leaves the visitor's later events alone.
         """
-        if not (users := self._file.findings.users):
+        if not visitors:
             return
-        stored = pc.unique(history["user"])
-        visitors = stored.filter(pc.is_in(stored, pa.array(list(users)))).to_pylist()
-        digest = self._file.digest() if visitors else None
+        users, digest = self._file.findings.users, self._file.digest()
         logins = [Event(visitor, users[visitor], "", None, None, 0, digest) for visitor in visitors]
         keys = row_keys(event_table(logins).to_batches())
         for login, done in zip(logins, self._stored.hold(keys), strict=True):
@@ -221,11 +228,16 @@ class _Import:
 
     def _remember_ids(self, kept: Mask) -> None:
         """So that an event counts once if it is sent over HTTP as well."""
-        ids = overlap.column(self._file.as_written(), "id")
-        if ids.null_count < len(ids):
-            ids = ids.filter(kept).drop_null()[-self._database.settings.dedupe_ids :]
-            for start in range(0, len(ids), CHUNK_ROWS):
-                self._log.remember_ids(ids[start : start + CHUNK_ROWS].to_pylist())
+        rows = self._some_of((rows.select(["id"]) for rows in self._file.as_written()), kept)
+        ids = last_texts((some["id"] for some in rows), self._database.settings.dedupe_ids)
+        for start in range(0, len(ids), CHUNK_ROWS):
+            self._log.remember_ids(ids[start : start + CHUNK_ROWS].to_pylist())
+
+    @staticmethod
+    def _some_of(batches: Iterable[Any], wanted: Mask) -> Iterator[Any]:
+        done = 0
+        for rows in batches:
+            yield rows.filter(wanted[done : (done := done + len(rows))])
 
 
 def import_events(
@@ -240,5 +252,5 @@ def import_events(
 
 def was_loaded(database: Database, released: CheckedFile) -> bool:
     """Whether version 1 has stored all of a file, given as it read it."""
-    stored = among(row_keys(released.as_written()), StoredKeys(database).of_version_1())
+    stored = StoredKeys(database).hold(row_keys(released.as_written()), of_version_1=True)
     return bool(len(stored) and stored.all())

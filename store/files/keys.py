@@ -5,21 +5,21 @@ it in the file. Keys are stored with each chunk and outlive their events, so loa
 does not bring back what was erased or has expired.
 """
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 import numpy as np
-import pyarrow as pa
-import pyarrow.compute as pc
 
 from freshrank.models.arrays import I64, U8, U64, Array
 from freshrank.models.jit import kernel
 from freshrank.store.live.ids import hash_text
+from freshrank.store.records.columns import is_blank
 from freshrank.store.records.texts import Texts
 from freshrank.store.redis import imported
 from freshrank.store.redis.database import Database
 
 CHUNK_ROWS = 10_000
+_KEYS_AT_ONCE, _CHUNKS_AT_ONCE = 1 << 19, 50
 # Starts each of our chunks of keys. Version 1 writes none, and takes it for one more key.
 _MARK = b"format 2"
 
@@ -35,11 +35,14 @@ def _hash_numbers(keys: U64, numbers: Array) -> None:
     _hash_texts(keys, offsets, numbers.copy().view(np.uint8))
 
 
-def _content(events: Any) -> U64:
+def contents(events: Any) -> U64:
     """Stored keys depend on which fields count, so later ones never do."""
     keys = np.zeros(len(events), np.uint64)
     for name in ("user", "item", "type", "over", "id"):
-        _hash_texts(keys, *Texts.of_column(events[name].fill_null("")))
+        if not is_blank(events[name]):
+            _hash_texts(keys, *Texts.of_column(events[name].fill_null("")))
+        else:
+            _hash_texts(keys, np.zeros(len(keys) + 1, np.int64), np.zeros(0, np.uint8))
     _hash_numbers(keys, events["rating"].fill_null(np.inf).to_numpy())
     # An id stands in for the time, which may be only that of an earlier arrival.
     times = events["timestamp"].fill_null(-1).to_numpy()
@@ -47,57 +50,114 @@ def _content(events: Any) -> U64:
     return keys
 
 
+def _spans(count: int) -> Iterator[slice]:
+    return (slice(start, start + _KEYS_AT_ONCE) for start in range(0, count, _KEYS_AT_ONCE))
+
+
+def joined(parts: Iterable[Array], dtype: Any) -> Array:
+    """Arrays end to end, without ever holding them twice."""
+    cells = bytearray()
+    for part in parts:
+        cells += np.ascontiguousarray(part, dtype).data
+    return np.frombuffer(cells, dtype)
+
+
+class KeySet:
+    """A set of keys, in eight bytes each. It sorts the array that it is given."""
+
+    def __init__(self, keys: U64) -> None:
+        keys.sort()
+        self._keys = keys
+
+    def holds(self, keys: U64) -> Array:
+        found = np.zeros(len(keys), bool)
+        for span in _spans(len(keys) if len(self._keys) else 0):
+            ordered = keys[span][order := np.argsort(keys[span])]  # so that searches hit the cache
+            places = np.searchsorted(self._keys, ordered).clip(max=len(self._keys) - 1)
+            found[span][order] = self._keys[places] == ordered
+        return found
+
+    def repeated(self) -> "KeySet":
+        return KeySet(self._keys[1:][self._keys[1:] == self._keys[:-1]])
+
+
+def among(keys: U64, known: Iterable[U64]) -> Array:
+    """Which keys are in any of these arrays. It takes memory for `keys` alone."""
+    ours = KeySet(keys.copy())
+    shared = KeySet(joined((part[ours.holds(part)] for part in known), np.uint64))
+    del ours
+    return shared.holds(keys)
+
+
+def earlier_twins(keys: U64) -> tuple[I64, I64]:
+    """The rows whose key is not the only one, and how many such rows come before each."""
+    rows = np.flatnonzero(KeySet(keys.copy()).repeated().holds(keys))
+    rows = rows[np.argsort(keys[rows], kind="stable")]
+    ordered = keys[rows]
+    return rows, np.arange(len(rows)) - np.searchsorted(ordered, ordered)
+
+
+class RowKeys:
+    """Collects the key of each row. Identical rows with an `id` are one event, and share a key."""
+
+    def __init__(self, only: KeySet | None = None) -> None:
+        """Rows whose `contents` are not among `only` are passed over."""
+        self._only, self._contents, self._anonymous = only, bytearray(), bytearray()
+
+    def add(self, events: Any) -> None:
+        found, anonymous = contents(events), np.asarray(events["id"].is_null())
+        kept = self._only.holds(found) if self._only else slice(None)
+        self._contents += found[kept].data
+        self._anonymous += anonymous[kept].data
+
+    def finish(self) -> U64:
+        keys, anonymous = np.frombuffer(self._contents, np.uint64), self._anonymous
+        rows, earlier = earlier_twins(keys)
+        twins = keys[rows]
+        _hash_numbers(twins, earlier * np.frombuffer(anonymous, bool)[rows])
+        for span in _spans(len(keys)):
+            _hash_numbers(keys[span], np.zeros(len(keys[span]), np.int64))
+        keys[rows] = twins
+        return keys
+
+
 def row_keys(batches: Iterable[Any]) -> U64:
-    """The key of each row. Identical rows with an `id` are one event, and share a key."""
-    parts = [(_content(batch), np.asarray(batch["id"].is_null())) for batch in batches]
-    if not parts:
-        return np.zeros(0, np.uint64)
-    keys, anonymous = (np.concatenate(column) for column in zip(*parts, strict=True))
-    order = np.argsort(keys, kind="stable")
-    ordered, places = keys[order], np.arange(len(keys))
-    starts = np.append(True, ordered[1:] != ordered[:-1])[: len(keys)]
-    earlier = np.empty(len(keys), np.int64)
-    earlier[order] = places - np.maximum.accumulate(np.where(starts, places, 0))
-    _hash_numbers(keys, earlier * anonymous)
-    return keys
-
-
-def among(keys: U64, known: U64) -> Array:
-    if not len(known):
-        return np.zeros(len(keys), bool)
-    return np.asarray(pc.is_in(pa.array(keys), pa.array(known)))
+    keys = RowKeys()
+    for batch in batches:
+        keys.add(batch)
+    return keys.finish()
 
 
 def packed(keys: U64) -> bytes:
     return _MARK + keys.astype("<u8").tobytes()
 
 
-def _unpacked(chunks: Iterable[bytes]) -> U64:
-    return np.frombuffer(b"".join(chunks), "<u8")
-
-
 class StoredKeys:
-    """The keys of every row that was ever imported, as far as they have been read."""
+    """The keys of every row that was ever imported, as far as the first `chunks` of them go."""
 
     def __init__(self, database: Database) -> None:
         self._database = database
-        self.chunks: list[bytes] = []
-        self.read_on()
+        self.chunks: int = database.call("LLEN", imported.ROWS)
 
-    def read_on(self) -> U64:
-        """The keys that others have stored since the last look."""
-        seen = len(self.chunks)
-        while more := self._database.call(
-            "LRANGE", imported.ROWS, len(self.chunks), len(self.chunks) + 99
-        ):
-            self.chunks += more
-        return _unpacked(self.chunks[seen:])
+    def _read(self, start: int = 0, of_version_1: bool = False) -> Iterator[U64]:
+        for first in range(start, self.chunks, _CHUNKS_AT_ONCE):
+            last = min(first + _CHUNKS_AT_ONCE, self.chunks) - 1
+            chunks = self._database.call("LRANGE", imported.ROWS, first, last)
+            wanted = (chunk for chunk in chunks if not (of_version_1 and chunk.startswith(_MARK)))
+            yield np.frombuffer(b"".join(wanted), "<u8")
 
-    def hold(self, keys: U64) -> Array:
-        return among(keys, _unpacked(self.chunks if len(keys) else ()))
+    def read_on(self) -> KeySet | None:
+        """The keys that others have stored since the last look, if there are any."""
+        seen, self.chunks = self.chunks, self._database.call("LLEN", imported.ROWS)
+        return KeySet(joined(self._read(seen), np.uint64)) if self.chunks > seen else None
 
-    def of_version_1(self) -> U64:
-        return _unpacked(chunk for chunk in self.chunks if not chunk.startswith(_MARK))
+    def hold(self, keys: U64, of_version_1: bool = False) -> Array:
+        if not (len(keys) and self.chunks):
+            return np.zeros(len(keys), bool)
+        return among(keys, self._read(0, of_version_1))
+
+    def any_of_version_1(self) -> bool:
+        return any(map(len, self._read(0, of_version_1=True)))
 
     def add(self, keys: U64) -> None:
         """Store keys that come with no events. `read_on` will find them."""

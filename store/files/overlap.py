@@ -1,7 +1,7 @@
 """What a file's rows have to do with the events that are stored: repeats, refunds and logins."""
 
 from collections import Counter, defaultdict
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from itertools import compress
 from typing import Any, NamedTuple
 
@@ -9,19 +9,24 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from freshrank.models.arrays import U64
+from freshrank.models.arrays import U64, Array
 from freshrank.store.files.checked import LINE, CheckedFile, Findings
 from freshrank.store.files.event_rows import means
-from freshrank.store.files.keys import among, row_keys
-from freshrank.store.files.parquet import BATCH_ROWS
+from freshrank.store.files.keys import KeySet, RowKeys, StoredKeys, contents, joined, row_keys
 from freshrank.store.files.table import Mask, present, truth
-from freshrank.store.records.events import EVENT_SCHEMA, Event, event_table
+from freshrank.store.records.columns import is_blank
+from freshrank.store.records.events import EVENT_FORMAT, EVENT_SCHEMA, Event, event_table
+from freshrank.store.records.texts import Texts
 from freshrank.store.records.vocabulary import PURCHASE, REFUND, meaning
 
 
-def column(batches: Iterable[Any], name: str) -> Any:
-    kind = pa.int64() if name == LINE else EVENT_SCHEMA.field(name).type
-    return pa.chunked_array([batch[name] for batch in batches], kind)
+def each_row(batches: Iterable[Any], value: Callable[[Any], Any], dtype: Any = bool) -> Array:
+    """A value for each row, where `value` gives those of a batch."""
+    return joined(map(value, batches), dtype)
+
+
+def _lines(file: CheckedFile) -> Array:
+    return each_row(file.as_written(), lambda rows: rows[LINE].to_numpy(), np.int64)
 
 
 class Loaded(NamedTuple):
@@ -29,64 +34,104 @@ class Loaded(NamedTuple):
     whole: bool
 
 
-def loaded_by_version_1(file: CheckedFile, its_keys: U64) -> Loaded:
+def loaded_by_version_1(file: CheckedFile, keys: StoredKeys) -> Loaded:
     """The rows that version 1 has stored, whatever it took them for."""
     nothing = Loaded(np.zeros(file.report.rows, bool), False)
-    if not len(its_keys) or not (released := file.as_released()):
+    if not keys.any_of_version_1() or not (released := file.as_released()):
         return nothing
     with released:
-        stored = among(row_keys(released.as_written()), its_keys)
-        lines = column(released.as_written(), LINE).to_numpy()
+        stored = keys.hold(row_keys(released.as_written()), of_version_1=True)
+        lines = _lines(released)
     if not stored.any():
         return nothing
     if stored.all():
         return Loaded(~nothing.rows, True)
     done = np.setdiff1d(lines[stored], lines[~stored])
-    return Loaded(np.isin(column(file.as_written(), LINE).to_numpy(), done), False)
+    return Loaded(np.isin(_lines(file), done), False)
+
+
+def as_lines(events: Any) -> Any:
+    """Rows that tell lines apart by their order, or else by their time, and never by their type."""
+    kept = {"user": events["user"], "item": events["item"], "over": events["basket"]}
+    kept["timestamp"] = pc.if_else(events["basket"].is_null(), events["timestamp"], None)
+    return EVENT_FORMAT.table(kept)
 
 
 def line_keys(batches: Iterable[Any]) -> U64:
-    """Keys that tell lines apart by their order, or else by their time, and never by their type."""
-
-    def cut_down(events: Any) -> Any:
-        kept = {"user": events["user"], "item": events["item"], "over": events["basket"]}
-        kept["timestamp"] = pc.if_else(events["basket"].is_null(), events["timestamp"], None)
-        cells = [kept.get(f.name, pa.nulls(len(events), f.type)) for f in EVENT_SCHEMA]
-        return pa.record_batch(cells, schema=EVENT_SCHEMA)
-
-    return row_keys(map(cut_down, batches))
+    return row_keys(map(as_lines, batches))
 
 
-def after_logins(findings: Findings, history: Any) -> Any:
-    """History as it will be once the file's visitors are merged into their users."""
-    if not findings.users:
-        return history
-    visitors, users = pa.array(findings.users.keys()), pa.array(findings.users.values())
-    heirs = users.take(pc.index_in(history["user"], visitors))
-    return history.set_column(0, history.field(0), pc.coalesce(heirs, history["user"]))
+def _purchases(events: Any) -> Mask:
+    return means(events["type"], PURCHASE)
 
 
-def sent_before(file: CheckedFile, keys: U64, history: Any) -> Mask:
-    """The rows that history holds, though no import has stored their key.
+def _id_hashes(events: Any) -> U64:
+    """0 for a row with no id."""
+    return Texts.of_column(events["id"]).hashes() * present(events["id"])
 
-    They came over HTTP, or from an export that spelt their time or their type differently.
+
+def _among_contents(batches: Iterable[Any]) -> RowKeys:
+    return RowKeys(KeySet(each_row(batches, contents, np.uint64)))
+
+
+class Overlap:
+    """All that an import needs of history, from one pass that keeps only what the file touches.
+
+    `related` and `users` are as they will be once the file's visitors are merged into their users.
     """
-    found: Mask = among(keys, row_keys(history.to_batches(BATCH_ROWS)))
-    platform = file.findings.platform
-    if users := file.findings.users:
-        # A row may name the account today, where it was stored as a guest's or a visitor's.
-        history = after_logins(file.findings, history)
-        theirs = history.filter(pc.is_in(history["user"], pa.array(set(users.values()))))
-        found = found | among(row_keys(file.batches()), row_keys(theirs.to_batches(BATCH_ROWS)))
-    if platform.tracked:
-        ids = column(file.batches(), "id")
-        found = found | truth(pc.is_in(ids, history["id"].drop_null(), skip_nulls=True))
-    if platform.orders and history["basket"].null_count < len(history):
-        bought = history.filter(present(history["basket"]) & means(history["type"], PURCHASE))
-        stored = line_keys(bought.to_batches(BATCH_ROWS))
-        same = among(line_keys(file.batches()), stored)
-        found = found | (same & means(column(file.batches(), "type"), PURCHASE))
-    return found
+
+    def __init__(self, file: CheckedFile, tables: Iterable[Any]) -> None:
+        self._file, findings = file, file.findings
+        platform = findings.platform
+        self._visitors = pa.array(findings.users.keys(), pa.string())
+        self._heirs = pa.array(findings.users.values(), pa.string())
+        self._rows = _among_contents(file.as_written())
+        self._renamed = _among_contents(file.batches() if findings.users else ())
+        self._lines = _among_contents(map(as_lines, file.batches() if platform.orders else ()))
+        ids = KeySet(each_row(file.batches() if platform.tracked else (), _id_hashes, np.uint64))
+        undoing = resolved(findings, findings.undone + findings.refunds)
+        self._ids, related = [], [EVENT_SCHEMA.empty_table()]
+        self.visitors: dict[str, None] = {}  # those who have events
+        self.users: set[str] = set()  # likewise, of those that the file takes purchases from
+        for table in tables:
+            events = self._note(table.select(EVENT_SCHEMA.names))
+            if platform.tracked:
+                self._ids.append((hashes := _id_hashes(events))[ids.holds(hashes) & (hashes > 0)])
+            if len(undoing):
+                related.append(about(events, undoing))
+                known = events["user"].filter(pc.is_in(events["user"], undoing["user"]))
+                self.users.update(pc.unique(known).to_pylist())
+        self.related = pa.concat_tables(related)
+
+    def _note(self, events: Any) -> Any:
+        """Note the rows that the file may repeat. Gives them as they will be after its logins."""
+        self._rows.add(events)
+        if len(self._visitors):
+            places = pc.index_in(events["user"], self._visitors)
+            found = self._visitors.take(pc.unique(places).drop_null())
+            self.visitors |= dict.fromkeys(found.to_pylist())
+            users = pc.coalesce(self._heirs.take(places), events["user"])
+            events = events.set_column(0, events.field(0), users)
+            # A row may name the account today, where it was stored as a guest's or a visitor's.
+            self._renamed.add(events.filter(pc.is_in(users, self._heirs)))
+        if self._file.findings.platform.orders and not is_blank(events["basket"]):
+            self._lines.add(as_lines(events.filter(present(events["basket"]) & _purchases(events))))
+        return events
+
+    def sent_before(self, keys: U64) -> Mask:
+        """The rows that history holds, though no import has stored their key. Ask only once.
+
+        They came over HTTP, or from an export that spelt their time or their type differently.
+        """
+        file, found = self._file, KeySet(self._rows.finish()).holds(keys)
+        if len(renamed := self._renamed.finish()):
+            found |= KeySet(renamed).holds(row_keys(file.batches()))
+        if len(ids := joined(self._ids, np.uint64)):
+            found |= KeySet(ids).holds(each_row(file.batches(), _id_hashes, np.uint64))
+        if len(lines := self._lines.finish()):
+            same = KeySet(lines).holds(line_keys(file.batches()))
+            found |= same & each_row(file.batches(), _purchases)
+        return found
 
 
 def ids_by_title(names: set[str], catalogue: Any) -> dict[str, str]:
@@ -106,12 +151,16 @@ def _events(rows: Any) -> list[Event]:
     return [Event(**row) for row in rows.to_pylist()]
 
 
-def _about(events: Any, rows: Any) -> list[Event]:
+def about(events: Any, rows: Any) -> Any:
     """The purchases and refunds that may be about the same orders as these rows."""
     related = truth(pc.is_in(events["user"], rows["user"]))
     related = related | truth(pc.is_in(events["basket"], rows["basket"], skip_nulls=True))
     related &= truth(pc.is_in(events["item"], rows["item"]))
-    return _events(events.filter(related & means(events["type"], PURCHASE, REFUND)))
+    return events.filter(related & means(events["type"], PURCHASE, REFUND))
+
+
+def _about(batches: Iterable[Any], rows: Any) -> list[Event]:
+    return [event for events in batches for event in _events(about(events, rows))]
 
 
 def resolved(findings: Findings, batches: list[Any]) -> Any:
@@ -131,15 +180,16 @@ def _whoever(event: Event) -> tuple[Any, ...]:
 
 
 def cancellations(
-    file: CheckedFile, history: Any, imported: Mask, *, only_with_basket: bool
+    file: CheckedFile, overlap: Overlap, imported: Mask, *, only_with_basket: bool
 ) -> Any:
     """A refund for each stored purchase that the file says does not count.
 
     Those of its lines that were `imported` before may have gone to another user by a merge.
     """
     table = resolved(file.findings, file.findings.undone)
-    undone, standing, stored = _events(table), _about(file.table(), table), _about(history, table)
-    gone = imported & ~truth(pc.is_in(table["user"], pc.unique(history["user"])))
+    undone, standing = _events(table), _about(file.batches(), table)
+    stored = _about([overlap.related], table)
+    gone = imported & ~truth(pc.is_in(table["user"], pa.array(overlap.users, pa.string())))
     lines, merged = set(map(_line, undone)), set(map(_whoever, compress(undone, gone)))
     moments = set(map(_moment, undone))
     refunds = [event for event in stored if meaning(event.type) == REFUND]
@@ -162,11 +212,11 @@ def cancellations(
     return event_table(found)
 
 
-def cancelling(refunds: Any, history: Any, added: Any) -> Mask:
+def cancelling(refunds: Any, overlap: Overlap, added: Iterable[Any]) -> Mask:
     """Those of a file's refunds that have a purchase before them, and are not stored already."""
     first: dict[tuple[str, str], float] = {}
     known = set()
-    for event in _about(history, refunds) + _about(added, refunds):
+    for event in _about([overlap.related], refunds) + _about(added, refunds):
         pair = event.user, event.item
         if meaning(event.type) == REFUND:
             known.add((*pair, event.timestamp))

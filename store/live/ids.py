@@ -9,7 +9,7 @@ from typing import Annotated, NamedTuple
 
 import numpy as np
 
-from freshrank.models.arrays import I32, I64, U8
+from freshrank.models.arrays import I32, I64, U8, Array
 from freshrank.models.jit import brief, helper, inline, kernel
 from freshrank.models.online.atomics import fence, load, store
 from freshrank.models.online.tables import NONE, Table
@@ -145,7 +145,28 @@ class Ids:
         data = self.table.text[self.table.offsets[row] : self.table.offsets[row + 1]].tobytes()
         return None if NOT_TEXT in data else data.decode()
 
-    def texts(self) -> Texts:
-        """A copy of every id, in the order of rows."""
-        offsets = self.table.offsets[: len(self) + 1].copy()
-        return Texts(offsets, self.table.text[: offsets[-1]].copy())
+    def texts(self, copy: bool = True) -> Texts:
+        """Every id, in the order of rows."""
+        offsets = np.array(self.table.offsets[: len(self) + 1], copy=copy)
+        return Texts(offsets, np.array(self.table.text[: offsets[-1]], copy=copy))
+
+
+class Dictionary:
+    """An id table in private memory, which grows by itself."""
+
+    def __init__(self) -> None:
+        sizes = zip(Ids.rows("").values(), (np.int64, np.int32, np.int64, np.uint8), strict=True)
+        self.ids = Ids("", IdTable(*(np.zeros(size, dtype) for size, dtype in sizes)))
+        self.ids.start()
+
+    def intern(self, texts: Texts) -> I32:
+        """The rows of these texts, adding new ones."""
+        rows = self.ids.find(texts)
+        needed, arrays = self.ids.rows_after(texts, rows), list[Array](self.ids.table)
+        for place, size in enumerate(needed.values()):
+            if size > len(old := arrays[place]):
+                arrays[place] = np.zeros(2 * size, old.dtype)
+                arrays[place][: len(old)] = old
+        self.ids.table = IdTable(*arrays)
+        self.ids.insert(texts, rows, needed)
+        return rows

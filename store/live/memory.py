@@ -1,7 +1,9 @@
-"""Named arrays in one memory-mapped file, which one process writes and others read.
+"""Named arrays in memory-mapped files, which one process writes and others read.
 
-The file is sparse and has room for several times its contents, so arrays grow where they are.
+A file is sparse and has room for several times its contents, so arrays grow where they are.
 Space is reserved before it is touched: touching a page of a full tmpfs kills with SIGBUS.
+
+One table lies apart from the rest, in a second file, so that it can be handed on without a copy.
 """
 
 import errno
@@ -38,9 +40,13 @@ class NoSpaceError(FreshrankError):
 class Layout(NamedTuple):
     tables: Mapping[str, Table]
     shape: Shape
+    apart: str
 
     def row_bytes(self, name: str) -> int:
         return self.tables[name].row_bytes(self.shape)
+
+    def growing(self) -> list[str]:
+        return [name for name, table in self.tables.items() if not callable(table.rows)]
 
 
 class _Writable:
@@ -59,26 +65,41 @@ def _pages(size: int) -> int:
     return -(-size // mmap.PAGESIZE) * mmap.PAGESIZE
 
 
+def files_of(path: Path) -> tuple[Path, Path]:
+    """Both files of the memory that goes by this path."""
+    return path, path.with_suffix(f".apart{SUFFIX}")
+
+
+class _File:
+    """An open file. It is closed when the last `Memory` that writes it is gone."""
+
+    def __init__(self, path: Path, size: int) -> None:
+        self.descriptor = os.open(path, os.O_RDWR | os.O_CREAT | os.O_EXCL, 0o600)
+        weakref.finalize(self, os.close, self.descriptor)
+        os.ftruncate(self.descriptor, size)
+
+
 class Memory:
     """`arrays[name]` may be touched up to row `reserved[name]`."""
 
     def __init__(self, layout: Layout, capacity: dict[str, int], about: Any) -> None:
-        self.layout, self.about = layout, about
+        self.layout, self.capacity, self.about = layout, capacity, about
         self.path: Path | None = None
         self.arrays: dict[str, Array] = {}
         self.reserved = dict.fromkeys(layout.tables, 0)
-        self._capacity = capacity
-        self._descriptor: int | None = None
-        self._offsets: dict[str, int] = {}
-        self._size = _HEADER_BYTES
+        self._files: list[_File] = []
+        self._places: dict[str, tuple[int, int]] = {}  # which file, and where in it
+        self._sizes = [_HEADER_BYTES, 0]
         for name in layout.tables:
-            self._offsets[name] = self._size
-            self._size += _pages(capacity[name] * layout.row_bytes(name))
+            file = int(name == layout.apart)
+            self._places[name] = file, self._sizes[file]
+            self._sizes[file] += _pages(capacity[name] * layout.row_bytes(name))
 
-    def _map(self, buffer: U8) -> None:
+    def _map(self, buffers: Sequence[U8]) -> None:
         for name, table in self.layout.tables.items():
-            shape = (self._capacity[name], *table.row(self.layout.shape))
-            self.arrays[name] = np.ndarray(shape, table.dtype, buffer, self._offsets[name])
+            shape = (self.capacity[name], *table.row(self.layout.shape))
+            file, offset = self._places[name]
+            self.arrays[name] = np.ndarray(shape, table.dtype, buffers[file], offset)
 
     @classmethod
     def create(
@@ -87,10 +108,14 @@ class Memory:
         rows: Mapping[str, int],
         about: Any,
         folders: Sequence[Path] = (),
+        capacity: Mapping[str, int] | None = None,
     ) -> "Memory":
-        """Zeroed arrays in the first folder that has room; with no folders, private ones."""
+        """Zeroed arrays in the first folder that has room; with no folders, private ones.
+
+        `capacity` says how far some of them can grow in place.
+        """
         needed = sum(count * layout.row_bytes(name) for name, count in rows.items())
-        capacity = {
+        usual = {
             name: max(
                 _ROOM * rows.get(name, 0), _LEAST_ROOM_BYTES // max(layout.row_bytes(name), 4), 1
             )
@@ -98,7 +123,7 @@ class Memory:
         }
         choices: Sequence[Path | None] = folders or [None]
         for folder in choices:
-            memory = cls(layout, capacity, about)
+            memory = cls(layout, usual | dict(capacity or {}), about)
             try:
                 # Leave room to grow, and for others, unless this folder is the last resort.
                 if folder and folder != folders[-1] and shutil.disk_usage(folder).free < 2 * needed:
@@ -115,48 +140,68 @@ class Memory:
 
     def _open(self, folder: Path | None) -> None:
         if folder is None:
-            self._map(np.frombuffer(mmap.mmap(-1, self._size, mmap.MAP_PRIVATE), np.uint8))
-            return
-        self.path = folder / f"{uuid.uuid4().hex}{SUFFIX}"
-        self._descriptor = os.open(self.path, os.O_RDWR | os.O_CREAT | os.O_EXCL, 0o600)
-        weakref.finalize(self, os.close, self._descriptor)
-        header = {"format": FORMAT_VERSION, "capacity": self._capacity, "about": self.about}
-        os.write(self._descriptor, json.dumps(header).encode() + b"\n")
-        os.ftruncate(self._descriptor, self._size)
-        self._map(np.frombuffer(mmap.mmap(self._descriptor, self._size), np.uint8))
+            mappings = [mmap.mmap(-1, size, mmap.MAP_PRIVATE) for size in self._sizes]
+        else:
+            self.path = folder / f"{uuid.uuid4().hex}{SUFFIX}"
+            self._files = list(map(_File, files_of(self.path), self._sizes))
+            header = {"format": FORMAT_VERSION, "capacity": self.capacity, "about": self.about}
+            os.write(self._files[0].descriptor, json.dumps(header).encode() + b"\n")
+            mappings = [mmap.mmap(file.descriptor, 0) for file in self._files]
+        self._map([np.frombuffer(mapping, np.uint8) for mapping in mappings])
 
     @classmethod
     def attach(cls, path: Path, layout_of: Callable[[Any], Layout]) -> "Memory":
-        """Map another process's file for reading. `layout_of(about)` gives its tables."""
+        """Map another process's files for reading. `layout_of(about)` gives its tables."""
+        path, second = files_of(path.resolve())
         with path.open("rb") as file:
             header = json.loads(file.readline(_HEADER_BYTES))
             if header["format"] != FORMAT_VERSION:
                 raise FormatError("the updater runs another release; restart all roles together")
             memory = cls(layout_of(header["about"]), header["capacity"], header["about"])
-            mapping = mmap.mmap(file.fileno(), memory._size, prot=mmap.PROT_READ)
-        memory._map(np.asarray(_Writable(mapping)))
+            with second.open("rb") as apart:
+                mappings = [mmap.mmap(f.fileno(), 0, prot=mmap.PROT_READ) for f in (file, apart)]
+        memory._map([np.asarray(_Writable(mapping)) for mapping in mappings])
         memory.path = path
         return memory
+
+    def take_over(self, other: "Memory") -> bool:
+        """Make the table that lies apart in `other` our own too, if that is safe and possible.
+
+        Readers of `other` may then follow it to rows that only we have, so they must have room.
+        """
+        name, growing = self.layout.apart, self.layout.growing()
+        fits = all(self.capacity[table] <= other.capacity[table] for table in growing)
+        if not (fits and self.capacity[name] == other.capacity[name] and self.path and other.path):
+            return False
+        link = self.path.with_suffix(f".link{SUFFIX}")
+        try:
+            os.link(files_of(other.path)[1], link)
+        except OSError:
+            return False
+        link.replace(files_of(self.path)[1])
+        self._files[1] = other._files[1]
+        self.arrays[name], self.reserved[name] = other.arrays[name], other.reserved[name]
+        return True
 
     def _allocate(self, name: str, rows: int) -> None:
         width = self.layout.row_bytes(name)
         start, stop = _pages(self.reserved[name] * width), _pages(rows * width)
-        if self._descriptor is not None and stop > start:
-            offset = self._offsets[name] + start
+        if self._files and stop > start:
+            file, offset = self._places[name]
             if hasattr(os, "posix_fallocate"):
-                os.posix_fallocate(self._descriptor, offset, stop - start)
+                os.posix_fallocate(self._files[file].descriptor, offset + start, stop - start)
             else:
-                os.pwrite(self._descriptor, bytes(stop - start), offset)
+                os.pwrite(self._files[file].descriptor, bytes(stop - start), offset + start)
         self.reserved[name] = max(rows, self.reserved[name])
 
     def reserve(self, rows: Mapping[str, int]) -> bool:
         """Make room for this many rows. False means that the arrays must move to grow."""
         for name, count in rows.items():
-            if count > self._capacity[name]:
+            if count > self.capacity[name]:
                 return False
             if count > self.reserved[name]:
                 try:
-                    self._allocate(name, min(count + count // 64, self._capacity[name]))
+                    self._allocate(name, min(count + count // 64, self.capacity[name]))
                 except OSError:
                     return False
         return True
@@ -178,9 +223,9 @@ class Memory:
             raw(self.arrays[name][: len(array)])[:] = raw(array)
 
     def discard(self) -> None:
-        """Remove the file. Its memory is freed when the last process unmaps it."""
-        if self.path:
-            self.path.unlink(missing_ok=True)
+        """Remove the files. Their memory is freed when the last process unmaps them."""
+        for path in files_of(self.path) if self.path else ():
+            path.unlink(missing_ok=True)
 
 
 def raw(array: Array) -> U8:

@@ -12,7 +12,7 @@ from pathlib import Path
 from typing import Any
 
 from freshrank.models.errors import FreshrankError
-from freshrank.store.live.memory import SUFFIX, Memory
+from freshrank.store.live.memory import SUFFIX, Memory, files_of
 
 _SHARED_MEMORY = Path("/dev/shm")
 
@@ -104,10 +104,10 @@ class Replica:
 
     def free_memory(self, keep_current: bool = False) -> None:
         """Remove files of tables. Processes that have one mapped can go on reading it."""
-        kept = self.current.resolve() if keep_current else None
+        kept = files_of(self.current.resolve()) if keep_current else ()
         for folder in (_SHARED_MEMORY / self.name, self.run):
             for path in folder.glob(f"*{SUFFIX}"):
-                if path.resolve() != kept:
+                if path.resolve() not in kept:
                     path.unlink(missing_ok=True)
         if not keep_current:
             self.current.unlink(missing_ok=True)
@@ -132,7 +132,8 @@ class Replica:
         link.replace(self.current)
         self.generation()[0] += 1
         if previous.suffix == SUFFIX and previous != memory.path.resolve():
-            previous.unlink(missing_ok=True)
+            for path in files_of(previous):
+                path.unlink(missing_ok=True)
 
     def set_warnings(self, warnings: list[str]) -> None:
         """Leave what troubles the updater where the status route finds it."""

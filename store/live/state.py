@@ -16,9 +16,8 @@ from freshrank.models.online.recipe import Recipe
 from freshrank.models.online.tables import Shape, Table
 from freshrank.models.ranking.features import feature_numbers
 from freshrank.store.live.ids import Ids, IdTable
-from freshrank.store.live.memory import Layout, Memory, raw
+from freshrank.store.live.memory import Layout, Memory, NoSpaceError
 from freshrank.store.live.rules import Attributes, Outcomes, Scenarios
-from freshrank.store.records.capture import Capture
 
 Kept = TypeVar("Kept")
 
@@ -63,6 +62,8 @@ TABLES: dict[str, Table] = {
     for group, declared in _GROUPS.items()
     for name, hint in get_type_hints(declared, include_extras=True).items()
 }
+EVENTS_TABLE = "ledger.events"
+HISTORY_TABLES = [name for name in TABLES if name.partition(".")[0] in HISTORY_GROUPS]
 
 
 @dataclass(frozen=True)
@@ -78,11 +79,12 @@ class About:
     centres: int = 0
     rating_scale: dict[str, Any] | None = None
     built_at: int = 0  # the log position of the history that it was built from
+    built_changes: int = 0  # the log's count of changes when its ledger was laid out
 
 
 def layout_of(fields: Mapping[str, Any]) -> Layout:
     sizes = {**fields, "features": len(fields["features"])}
-    return Layout(TABLES, Shape(*(sizes[name] for name in Shape._fields)))
+    return Layout(TABLES, Shape(*(sizes[name] for name in Shape._fields)), EVENTS_TABLE)
 
 
 @functools.cache
@@ -101,6 +103,8 @@ _GROWING = {name: table.rows for name, table in TABLES.items() if isinstance(tab
 
 def rows_for(users: int, items: int, events: int) -> dict[str, int]:
     """The rows that the growing tables need."""
+    if max(users, items, events) > t.MOST_ROWS:
+        raise NoSpaceError(f"live tables hold at most {t.MOST_ROWS:,} events, users or items")
     counts = {"user": users, "item": items, "block": -(-items // t.BLOCK), "event": events}
     return {name: counts[per] for name, per in _GROWING.items()}
 
@@ -121,7 +125,11 @@ class State:
 
     @classmethod
     def allocate(
-        cls, about: About, rows: Mapping[str, int], folders: Sequence[Path] = ()
+        cls,
+        about: About,
+        rows: Mapping[str, int],
+        folders: Sequence[Path] = (),
+        capacity: Mapping[str, int] | None = None,
     ) -> "State":
         """Zeroed tables with at least these rows."""
         feature_numbers(about.features)  # refuses a later release's reranker
@@ -129,7 +137,35 @@ class State:
         for name in ID_TABLES:
             rows = Ids.rows(name) | rows
         rows |= {n: table.rows(layout.shape) for n, table in TABLES.items() if callable(table.rows)}
-        return cls(Memory.create(layout, rows, fields, folders), folders)
+        return cls(Memory.create(layout, rows, fields, folders, capacity), folders)
+
+    def copy(
+        self,
+        about: About,
+        folders: Sequence[Path] = (),
+        rows: Mapping[str, int] | None = None,
+        capacity: Mapping[str, int] | None = None,
+    ) -> "State":
+        """A state for another model, with all that history decides except for the events."""
+        state = State.allocate(about, self.rows_to_copy() | dict(rows or {}), folders, capacity)
+        state.copy_from(self)
+        return state
+
+    def rows_to_copy(self) -> dict[str, int]:
+        reserved = self.memory.reserved
+        return {name: reserved[name] for name in self.memory.layout.growing()} | {EVENTS_TABLE: 0}
+
+    def copy_from(self, other: "State") -> None:
+        contents = other.memory.contents()
+        self.memory.fill({name: contents[name] for name in HISTORY_TABLES if name != EVENTS_TABLE})
+
+    def share_events(self, other: "State") -> None:
+        """Go on with the events of a state that will learn no more."""
+        if self.memory.take_over(other.memory):
+            self._bind(self.memory)
+        else:
+            self.reserve({EVENTS_TABLE: other.memory.reserved[EVENTS_TABLE]})
+            self.memory.fill({EVENTS_TABLE: other.memory.contents()[EVENTS_TABLE]})
 
     def _bind(self, memory: Memory) -> None:
         def group(name: str) -> Any:
@@ -187,9 +223,3 @@ class State:
         """The row of a user who has events, or NONE."""
         row = self.user_ids.find_one(user)
         return row if 0 <= row < self.count(t.USERS) and self.user_counts.item(row) else t.NONE
-
-    def capture(self) -> Capture:
-        """A private copy, which can be stored at leisure."""
-        memory = self.memory
-        parts = [raw(array).copy() for array in memory.contents().values()]
-        return Capture(self.position, layout_digest(), memory.about, dict(memory.reserved), parts)

@@ -1,7 +1,8 @@
 """Applying erasures, take-backs, merges and expiry to a table of events."""
 
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
+from itertools import chain, repeat
 from typing import Any
 
 import numpy as np
@@ -10,16 +11,56 @@ import pyarrow.compute as pc
 
 from freshrank.models.arrays import I64
 from freshrank.store.records.entries import Edit, Expire
+from freshrank.store.records.events import happened
 
 
-def apply_edits(events: Any, edits: Sequence[tuple[int, Edit]]) -> Any:
-    """The events that remain; the same table if nothing changes.
+class Edits:
+    """Edits in the order of the log."""
 
-    Each edit comes with the number of rows that arrived before it, and applies to those alone.
-    """
-    if not edits or not len(events):
-        return events
-    named = pa.array({edit.user for _, edit in edits if not isinstance(edit, Expire)}, pa.string())
+    def __init__(self) -> None:
+        self._edits: list[Edit] = []
+        self._named: Any = None
+        self.users: set[str] = set()  # whose events they take
+        self.merged: dict[str, list[str]] = defaultdict(list)  # the users that each heir got
+        self.expired_before = 0
+
+    def __len__(self) -> int:
+        return len(self._edits)
+
+    def add(self, edit: Edit) -> None:
+        self._edits.append(edit)
+        if isinstance(edit, Expire):
+            self.expired_before = max(self.expired_before, edit.before)
+            return
+        self.users.add(edit.user)
+        self._named = None
+        if edit.heir is not None:
+            self.merged[edit.heir].append(edit.user)
+
+    def earlier_names(self, user: str) -> set[str]:
+        """A user, and all whose events may have become theirs."""
+        names, pending = {user}, [user]
+        while pending:
+            new = set(self.merged.get(pending.pop(), ())) - names
+            names |= new
+            pending += new
+        return names
+
+    def applied(self, events: Any, befores: Sequence[int] = ()) -> Any:
+        """The stored events that remain; the same table if nothing changes.
+
+        An edit applies only to the rows that arrived before it. `befores` counts those for the
+        first edits. For the others it is all of them.
+        """
+        if not self._edits or not len(events):
+            return events
+        if self._named is None:
+            self._named = pa.array(self.users, pa.string())
+        counts = chain(befores, repeat(len(events)))
+        return _apply(events, self._named, zip(counts, self._edits, strict=False))
+
+
+def _apply(events: Any, named: Any, edits: Iterable[tuple[int, Edit]]) -> Any:
     affected = np.flatnonzero(pc.is_in(events["user"], named).to_numpy())
     subset = events.select(["user", "item", "type"]).take(affected)
     fields = {name: subset[name].to_numpy() for name in ("item", "type")}
@@ -33,7 +74,9 @@ def apply_edits(events: Any, edits: Sequence[tuple[int, Edit]]) -> Any:
     owners = np.full(len(affected), None, object)
     for before, edit in edits:
         if isinstance(edit, Expire):
-            keep[:before] &= events["timestamp"][:before].to_numpy() >= edit.before
+            keep[:before] &= happened(events)[:before].to_numpy() >= edit.before
+            continue
+        if edit.user not in owned:
             continue
         places = owned[edit.user]
         hit = affected[places] < before

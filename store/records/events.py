@@ -10,6 +10,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from freshrank.models.errors import InvalidInputError
+from freshrank.store.records.columns import is_blank
 from freshrank.store.records.formats import TableFormat
 from freshrank.store.records.vocabulary import PREFER, RATING, VIEW
 
@@ -17,6 +18,8 @@ MAX_ID_BYTES = 256
 MAX_TYPE_BYTES = 64
 MAX_RATING = 1e6
 MAX_VALUE = 1e15
+# Live tables number events in 31 bits. The rest is room for erased ones and for those on their way.
+MAX_STORED_EVENTS = 2_000_000_000
 
 EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 MICROSECOND = timedelta(microseconds=1)
@@ -74,18 +77,27 @@ def with_arrival(events: Any, arrived: Any) -> Any:
     )
 
 
-def as_happened(events: Any, now: int) -> Any:
-    """Stored events, in order of arrival, in which one dated in the future happened as it arrived.
+def happened(events: Any) -> Any:
+    """When each stored event happened: one that was dated in the future, as it arrived."""
+    if is_blank(events["arrived"]):
+        return events["timestamp"]
+    return pc.coalesce(events["arrived"], events["timestamp"])
 
-    The column `sent` keeps the timestamps. Version 1 did not keep the arrival, so there it is
-    taken to be the time of the events before it.
+
+def as_happened(events: Any, now: int) -> Any:
+    """Stored events, in order of arrival, with the times at which they `happened`.
+
+    If any differs, the column `sent` keeps the timestamps. Version 1 did not keep the arrival, so
+    there it is taken to be the time of the events before it.
     """
-    times = pc.coalesce(events["arrived"], events["timestamp"]).to_numpy()
+    times = happened(events).to_numpy()
     if (early := times > now + _CLOCK_SKEW_US).any():
         before = np.maximum.accumulate(np.where(early, 0, times))
         times = np.where(early, np.where(before > 0, before, now), times)
-    column = EVENT_SCHEMA.get_field_index("timestamp")
+    elif is_blank(events["arrived"]):
+        return events.drop_columns("arrived")
     events = events.drop_columns("arrived").append_column("sent", events["timestamp"])
+    column = events.schema.get_field_index("timestamp")
     return events.set_column(column, "timestamp", pa.array(times))
 
 
@@ -145,7 +157,11 @@ def format_timestamp(micros: int) -> str:
 
 def records(events: Any) -> list[dict[str, Any]]:
     """A table of events as the JSON objects that would send them again."""
-    rows = [{k: v for k, v in row.items() if v is not None} for row in events.to_pylist()]
-    for row in rows:
-        row["timestamp"] = format_timestamp(row["timestamp"])
-    return rows
+    seconds = events["timestamp"].cast(pa.timestamp("us")).cast(pa.string())
+    times = pc.binary_join_element_wise(pc.replace_substring(seconds, ".000000", ""), "Z", "")
+    columns = {name: events[name] for name in EVENT_SCHEMA.names if not is_blank(events[name])}
+    columns["timestamp"] = pc.replace_substring(times, " ", "T")
+    cells = zip(*(column.to_pylist() for column in columns.values()), strict=True)
+    if any(column.null_count for column in columns.values()):
+        return [{k: v for k, v in zip(columns, row, strict=True) if v is not None} for row in cells]
+    return [dict(zip(columns, row, strict=True)) for row in cells]

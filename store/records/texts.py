@@ -6,7 +6,9 @@ from typing import Any, NamedTuple
 import numpy as np
 import pyarrow as pa
 
-from freshrank.models.arrays import I64, U8
+from freshrank.models.arrays import I64, U8, U64
+
+_ODD = np.uint64(0x9E3779B97F4A7C15)
 
 
 class Texts(NamedTuple):
@@ -35,3 +37,23 @@ class Texts(NamedTuple):
         bounds = bounds[array.offset : array.offset + len(array) + 1].astype(np.int64)
         text = np.frombuffer(data or b"", np.uint8)[bounds[0] : bounds[-1]]
         return cls(bounds - bounds[0], text.copy())
+
+    def column(self) -> Any:
+        """As an Arrow array that shares this memory."""
+        buffers = map(pa.py_buffer, self)
+        return pa.LargeStringArray.from_buffers(len(self.offsets) - 1, *buffers)
+
+    def hashes(self) -> U64:
+        """64 bits for each text. Stored indexes of users depend on these staying as they are."""
+        starts, widths = self.offsets[:-1], np.diff(self.offsets)
+        padded = np.append(self.data, np.zeros(8, np.uint8))
+        words = np.ndarray(len(self.data) + 1, "<u8", padded, strides=(1,))
+        hashes, longer = widths.astype(np.uint64) * _ODD, np.arange(len(widths))
+        for place in range(0, int(widths.max(initial=0)), 8):
+            longer = longer[widths[longer] > place]
+            beyond = 8 * np.maximum(place + 8 - widths[longer], 0).astype(np.uint64)
+            word = words[starts[longer] + place] << beyond >> beyond
+            mixed = (hashes[longer] ^ word) * _ODD
+            hashes[longer] = mixed ^ mixed >> np.uint64(32)
+        hashes *= _ODD
+        return np.asarray(hashes ^ hashes >> np.uint64(32))

@@ -2,15 +2,18 @@
 
 import contextlib
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
+from itertools import chain
 
 import msgspec
 import pyarrow as pa
 import redis
 from msgspec.structs import replace
 
+from freshrank.models.arrays import U64
 from freshrank.models.errors import DamagedError
-from freshrank.store.records.capture import Capture
+from freshrank.store.records.capture import Capture, Page
+from freshrank.store.records.edits import Edits
 from freshrank.store.records.items import CHANGE_FORMAT
 from freshrank.store.records.positions import format_position
 from freshrank.store.records.scenarios import changed
@@ -18,7 +21,7 @@ from freshrank.store.redis import blobs, server
 from freshrank.store.redis.blobs import SWEEP, BlobStore
 from freshrank.store.redis.database import Database, UnavailableError
 from freshrank.store.redis.errors import FullError
-from freshrank.store.redis.history import LogSpan, read_catalogue, read_span
+from freshrank.store.redis.history import read_catalogue
 from freshrank.store.redis.lease import Lease
 from freshrank.store.redis.log import BrokenChainError, Log
 from freshrank.store.redis.manifest import (
@@ -26,12 +29,12 @@ from freshrank.store.redis.manifest import (
     HISTORY_MISSING,
     RUN_CHECK,
     Manifest,
-    Segment,
     archive_blobs,
     require_whole,
-    write_table,
 )
-from freshrank.store.redis.snapshots import Snapshot
+from freshrank.store.redis.segments import Segment, hashes_of
+from freshrank.store.redis.snapshots import PAGES, Pages, Snapshot
+from freshrank.store.redis.span import LogSpan, read_span
 
 SEGMENT_ROWS = 250_000
 KEPT_SNAPSHOTS = 2
@@ -39,7 +42,7 @@ _REWRITE_TIMEOUT_S = 600
 
 # Each script does nothing unless the manifest is still the one that its writer read, in ARGV[1].
 # The head says `writing` while the archive may hold blobs that no manifest names.
-_KEYS = ["log", "head", "manifest", COPY, "archive"]
+_KEYS = ["log", "head", "manifest", COPY, "archive", PAGES]
 _UNCHANGED = f"""{SWEEP}
 if (redis.call('GET', KEYS[3]) or '') ~= ARGV[1] then return 'changed' end
 """
@@ -56,6 +59,8 @@ if not whole(KEYS[5], ARGV[4]) then return 'changed' end
 sweep(KEYS[5], ARGV[4])
 redis.call('XTRIM', KEYS[1], 'MINID', ARGV[5])
 """
+_DROP_PAGES = f"{_UNCHANGED} redis.call('HDEL', KEYS[6], unpack(ARGV, 2))"
+_PAGES_AT_ONCE = 500
 _FINISH = f"""{_UNCHANGED}{_SET}
 redis.call('HSET', KEYS[2], 'snapshot', ARGV[3])
 if ARGV[4] == 'swept' then redis.call('HDEL', KEYS[2], 'writing') end
@@ -77,23 +82,30 @@ def replace_manifest(lease: Lease, stored: bytes, manifest: Manifest) -> None:
     _run(lease, _FINISH, stored, msgspec.json.encode(manifest), format_position(manifest.position))
 
 
+def _edited(store: BlobStore, segment: Segment, edits: Edits, hashes: U64) -> Segment | None:
+    """A segment after these edits, whose users have `hashes`. It is read only if it may change."""
+    indexed = segment.index and store.has([segment.index])
+    if indexed and segment.oldest >= edits.expired_before and not segment.may_hold(store, hashes):
+        return segment
+    if (edited := edits.applied(events := segment.read(store))) is events:
+        return segment if indexed else segment.indexed(store, events)
+    return Segment.write(store, edited) if len(edited) else None
+
+
 def _segments(store: BlobStore, manifest: Manifest, span: LogSpan) -> tuple[Segment, ...]:
     """The segments after the span's edits and events. Those that do not change are kept."""
-    kept, new = [], span.events()
-    for segment in manifest.segments:
-        tops_up = segment is manifest.segments[-1] and segment.rows < SEGMENT_ROWS and len(new)
-        if not span.edits and not tops_up:
-            kept.append(segment)
-            continue
-        events = segment.read(store)
-        edited = span.apply_to_older(events)
-        if tops_up:
-            new = pa.concat_tables([edited, new])
-        elif len(edited):
-            kept.append(segment if edited is events else Segment.write(store, edited))
-    for start in range(0, len(new), SEGMENT_ROWS):
-        kept.append(Segment.write(store, new[start : start + SEGMENT_ROWS]))
-    return tuple(kept)
+    older, tables, hashes = list(manifest.segments), span.tables(), hashes_of([*span.edits.users])
+    pending, new = next(tables, None), []
+    if pending is not None:
+        if older and older[-1].rows < SEGMENT_ROWS:
+            pending = pa.concat_tables([span.edits.applied(older.pop().read(store)), pending])
+        for table in chain(tables, [None]):
+            while len(pending) >= (SEGMENT_ROWS if table is not None else 1):
+                new.append(Segment.write(store, pending[:SEGMENT_ROWS]))
+                pending = pending[SEGMENT_ROWS:]
+            pending = pending if table is None else pa.concat_tables([pending, table])
+    kept = (_edited(store, segment, span.edits, hashes) for segment in older)
+    return (*filter(None, kept), *new)
 
 
 def _rewrite_files(database: Database) -> None:
@@ -120,7 +132,7 @@ def _rewrite_files(database: Database) -> None:
 def _write_history(store: BlobStore, old: Manifest, span: LogSpan, position: int) -> Manifest:
     catalogue = old.catalogue, old.catalogue_extension
     if span.items:
-        catalogue = write_table(store, "catalogue", CHANGE_FORMAT, read_catalogue(store, old, span))
+        catalogue = store.write_table("catalogue", CHANGE_FORMAT, read_catalogue(store, old, span))
     return Manifest(
         position=position,
         changes=span.changes or old.changes,
@@ -133,7 +145,7 @@ def _write_history(store: BlobStore, old: Manifest, span: LogSpan, position: int
 
 
 def _write(
-    database: Database, old: Manifest, capture: Capture, sweep: Callable[[], None]
+    database: Database, old: Manifest, capture: Capture, undo: Callable[[], None]
 ) -> Manifest:
     """Write the blobs of a new manifest.
 
@@ -145,13 +157,33 @@ def _write(
     try:
         manifest = _write_history(store, old, span, capture.position)
         older = [snapshot for snapshot in old.snapshots if store.has([snapshot.blob])]
-        snapshots = (Snapshot.write(store, capture), *older)
+        snapshots = (Snapshot.write(store, Pages(database), capture), *older)
         return replace(manifest, snapshots=snapshots[:KEPT_SNAPSHOTS])
     except FullError:
         if not must_free:
             raise
-    sweep()
+    undo()
     return _write_history(archive_blobs(database, when_full=True), old, span, capture.position)
+
+
+def _sweep_pages(database: Database, lease: Lease, manifest: Manifest, stored: bytes) -> None:
+    """Delete the pages that no snapshot of this manifest, which is `stored`, can use."""
+    unused = Pages(database).stored()
+    for snapshot in manifest.snapshots:
+        with contextlib.suppress(DamagedError):
+            unused.difference_update(snapshot.digests(archive_blobs(database)))
+    digests = list(unused)
+    for start in range(0, len(digests), _PAGES_AT_ONCE):
+        _run(lease, _DROP_PAGES, stored, *digests[start : start + _PAGES_AT_ONCE])
+
+
+def store_ahead(database: Database, lease: Lease, changing: Iterable[Page]) -> None:
+    """Store most pages of the next snapshot. If they do not fit, none of them stays."""
+    manifest, stored = require_whole(database)
+    try:
+        Pages(database).write_ahead(changing)
+    except FullError:
+        _sweep_pages(database, lease, manifest, stored)
 
 
 def store_snapshot(database: Database, lease: Lease, capture: Capture, own_files: bool) -> None:
@@ -163,17 +195,22 @@ def store_snapshot(database: Database, lease: Lease, capture: Capture, own_files
     def sweep() -> None:
         _run(lease, _SWEEP, stored, blobs.listed(old.history_blobs()), blobs.listed(old.blobs()))
 
+    def undo() -> None:
+        sweep()
+        _sweep_pages(database, lease, old, stored)
+
     sweep()
     try:
-        manifest = replace(_write(database, old, capture, sweep), first=Log(database).head().first)
+        manifest = replace(_write(database, old, capture, undo), first=Log(database).head().first)
     except Exception:
         with contextlib.suppress(UnavailableError):
-            sweep()
+            undo()
         raise
     oldest = manifest.snapshots[-1].position if manifest.snapshots else manifest.position
     committed, named = msgspec.json.encode(manifest), blobs.listed(manifest.blobs())
     position = format_position(capture.position)
     _run(lease, _COMMIT, stored, committed, position, named, format_position(oldest))
+    _sweep_pages(database, lease, manifest, committed)
 
     waiting = tuple(edit for edit in manifest.unpurged if edit > oldest)
     if own_files and waiting != manifest.unpurged:

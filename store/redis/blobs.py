@@ -8,12 +8,13 @@ away those that nothing refers to.
 import contextlib
 import uuid
 from collections.abc import Iterable, Iterator
-from typing import Any
+from typing import Any, cast
 
 import msgspec
 import xxhash
 
 from freshrank.models.errors import DamagedError
+from freshrank.store.records.formats import TableFormat
 from freshrank.store.redis.database import Database, UnavailableError
 
 CHUNK_BYTES = 1 << 20
@@ -92,12 +93,15 @@ class BlobStore:
         for _ in self.chunks(blob):
             pass
 
+    def chunk(self, blob: Blob, number: int) -> bytes | None:
+        """One chunk, unchecked."""
+        return cast(bytes | None, self._database.call("HGET", self.key, f"{blob.name}/{number}"))
+
     def chunks(self, blob: Blob) -> Iterator[bytes]:
         """A blob's chunks. They are known to be right only once the last has been read."""
         digest = xxhash.xxh3_128()
         for number in range(blob.chunks):
-            chunk = self._database.call("HGET", self.key, f"{blob.name}/{number}")
-            if chunk is None:
+            if (chunk := self.chunk(blob, number)) is None:
                 raise DamagedError(f"{blob.name} lacks chunk {number}")
             digest.update(chunk)
             yield chunk
@@ -106,3 +110,12 @@ class BlobStore:
 
     def read(self, blob: Blob) -> bytes:
         return b"".join(self.chunks(blob))
+
+    def write_table(
+        self, label: str, table_format: TableFormat, table: Any
+    ) -> tuple[Blob, Blob | None]:
+        first, later = table_format.encode(table)
+        return self.write(label, first), self.write(label, later) if later else None
+
+    def read_table(self, table_format: TableFormat, first: Blob, later: Blob | None) -> Any:
+        return table_format.decode(self.read(first), self.read(later) if later else b"")

@@ -16,19 +16,21 @@ from msgspec.structs import replace
 
 from freshrank.models.errors import DamagedError, FormatError, NewerFormatError
 from freshrank.store.records import entries
+from freshrank.store.records.columns import last_texts
 from freshrank.store.records.items import CHANGE_FORMAT
 from freshrank.store.redis import imported, incidents
 from freshrank.store.redis.archive import replace_manifest
 from freshrank.store.redis.cursor import BrokenChainError, Cursor
 from freshrank.store.redis.database import Database, UnavailableError
-from freshrank.store.redis.history import read_history
+from freshrank.store.redis.history import History, read_history
 from freshrank.store.redis.jobs import Jobs
 from freshrank.store.redis.lease import Lease
 from freshrank.store.redis.log import ID_KEYS, Log
 from freshrank.store.redis.lost_keys import fill_hole, find_hole
-from freshrank.store.redis.manifest import Manifest, archive_blobs, find_manifest, read_table
+from freshrank.store.redis.manifest import Manifest, archive_blobs, find_manifest
 from freshrank.store.redis.registry import Registry
 from freshrank.store.redis.salvage import salvage_manifest
+from freshrank.store.redis.snapshots import Pages
 
 _LEASE_WAIT_S = 600
 _IDS_AT_ONCE = 10_000
@@ -121,18 +123,23 @@ class _Inspection:
 
         if first := manifest.catalogue:
             later = manifest.catalogue_extension
-            read = partial(read_table, self._store, CHANGE_FORMAT, first, later)
+            read = partial(self._store.read_table, CHANGE_FORMAT, first, later)
             if why := cause([first, later], read):
                 yield Finding(f"the catalogue is {why}", drop_catalogue, loses=True)
 
     def _snapshots(self, manifest: Manifest) -> Iterator[Finding]:
+        pages = Pages(self._database)
+
+        def drop(blob: object, lease: Lease) -> None:
+            def without(now: Manifest) -> Manifest:
+                return replace(now, snapshots=tuple(s for s in now.snapshots if s.blob != blob))
+
+            self._edit(without, lease)
+            pages.drop_damaged()
+
         for snapshot in manifest.snapshots if self._deep else ():
-            if why := _damage(partial(self._store.verify, snapshot.blob)):
-
-                def without(now: Manifest, blob: object = snapshot.blob) -> Manifest:
-                    return replace(now, snapshots=tuple(s for s in now.snapshots if s.blob != blob))
-
-                yield Finding(f"a snapshot is damaged ({why})", partial(self._edit, without))
+            if why := _damage(partial(snapshot.verify, self._store, pages)):
+                yield Finding(f"a snapshot is damaged ({why})", partial(drop, snapshot.blob))
 
     def _log(self, manifest: Manifest) -> Iterator[Finding]:
         def read() -> None:
@@ -167,8 +174,12 @@ class _Inspection:
     def _ids(self) -> Iterator[Finding]:
         database = self._database
 
+        def newest(history: History) -> Any:
+            ids = (table["id"] for table in history.tables())
+            return last_texts(ids, database.settings.dedupe_ids)
+
         def remember(_: Lease) -> None:
-            ids = read_history(database).events["id"].drop_null()[-database.settings.dedupe_ids :]
+            ids = read_history(database, newest)
             database.call("HDEL", "head", "ids_since")
             for start in range(0, len(ids), _IDS_AT_ONCE):
                 Log(database).remember_ids(ids[start : start + _IDS_AT_ONCE].to_pylist())

@@ -3,6 +3,7 @@
 import redis
 
 from freshrank.models.errors import FreshrankError
+from freshrank.store.records.events import MAX_STORED_EVENTS
 
 
 class UnavailableError(FreshrankError):
@@ -10,11 +11,20 @@ class UnavailableError(FreshrankError):
 
 
 class FullError(UnavailableError):
-    """Redis has reached `maxmemory`."""
+    """Redis has reached `maxmemory`, or history its limit."""
 
 
 class RefusedError(UnavailableError):
     """Waiting will not help: the URL or the server has to change."""
+
+
+def require_room(events: int) -> None:
+    """Refuse a write after which history would hold this many events, if they are too many."""
+    if events > MAX_STORED_EVENTS:
+        raise FullError(
+            f"history can hold {MAX_STORED_EVENTS:,} events, so nothing was stored; "
+            "set retention_days"
+        )
 
 
 CLUSTER = (

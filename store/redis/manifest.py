@@ -3,17 +3,17 @@
 It has a copy under another key. Readers fall back on that, but nothing is deleted on its word.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import msgspec
 
 from freshrank.models.errors import DamagedError
-from freshrank.store.records.events import HISTORY_FORMAT
-from freshrank.store.records.formats import FORMAT, REVISION, Fields, TableFormat, migrated
+from freshrank.store.records.formats import FORMAT, REVISION, Fields, migrated
 from freshrank.store.records.positions import parse_position
 from freshrank.store.records.scenarios import StoredScenario
 from freshrank.store.redis.blobs import Blob, BlobStore
 from freshrank.store.redis.database import Database
+from freshrank.store.redis.segments import Segment
 from freshrank.store.redis.snapshots import Snapshot
 
 COPY = "manifest:copy"
@@ -31,33 +31,6 @@ return {redis.call('GET', KEYS[1]), redis.call('GET', KEYS[2]),
 
 def archive_blobs(database: Database, when_full: bool = False) -> BlobStore:
     return BlobStore(database, "archive", when_full)
-
-
-def write_table(
-    store: BlobStore, label: str, table_format: TableFormat, table: Any
-) -> tuple[Blob, Blob | None]:
-    first, later = table_format.encode(table)
-    return store.write(label, first), store.write(label, later) if later else None
-
-
-def read_table(store: BlobStore, table_format: TableFormat, first: Blob, later: Blob | None) -> Any:
-    return table_format.decode(store.read(first), store.read(later) if later else b"")
-
-
-class Segment(msgspec.Struct, frozen=True):
-    """Events in order of arrival. A segment is replaced, never edited."""
-
-    blob: Blob
-    rows: int
-    extension: Blob | None = None
-
-    @classmethod
-    def write(cls, store: BlobStore, events: Any) -> "Segment":
-        blob, extension = write_table(store, "events", HISTORY_FORMAT, events)
-        return cls(blob, len(events), extension)
-
-    def read(self, store: BlobStore) -> Any:
-        return read_table(store, HISTORY_FORMAT, self.blob, self.extension)
 
 
 class Manifest(msgspec.Struct, frozen=True):
@@ -83,7 +56,8 @@ class Manifest(msgspec.Struct, frozen=True):
         return [blob for blob in found if blob]
 
     def blobs(self) -> list[Blob]:
-        return [*self.history_blobs(), *(snapshot.blob for snapshot in self.snapshots)]
+        indexes = [segment.index for segment in self.segments if segment.index]
+        return [*self.history_blobs(), *indexes, *(snapshot.blob for snapshot in self.snapshots)]
 
 
 class Found(NamedTuple):

@@ -11,7 +11,8 @@ from freshrank.store.redis.blobs import Blob
 from freshrank.store.redis.cursor import entries_back_from
 from freshrank.store.redis.database import Database
 from freshrank.store.redis.log import Log
-from freshrank.store.redis.manifest import Manifest, Segment
+from freshrank.store.redis.manifest import Manifest
+from freshrank.store.redis.segments import INDEX, Segment
 
 
 def salvage_manifest(database: Database) -> Manifest | None:
@@ -29,7 +30,7 @@ def salvage_manifest(database: Database) -> Manifest | None:
     )
     segments, catalogues = [], []
     for name, count in chunks.items():
-        if name.startswith("snapshot"):
+        if name.startswith(("snapshot", INDEX)):
             continue
         parts = (database.call("HGET", "archive", f"{name}/{n}") or b"" for n in range(count))
         data = b"".join(parts)

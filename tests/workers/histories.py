@@ -22,7 +22,7 @@ def table(rows):
 def trained(events, *, tune=True, live=None, fixed=None, **options):
     """An outcome, and the state that serves it."""
     builder = Builder(events)
-    outcome = train(builder, events, tune=tune, live=live, fixed=fixed or {}, **options)
+    outcome = train(builder, tune=tune, live=live, fixed=fixed or {}, **options)
     return outcome, builder.state(outcome.model)
 
 

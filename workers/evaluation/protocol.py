@@ -122,7 +122,6 @@ def evaluate(
     fit = partial(train, fixed=fixed or {}, catalogue=catalogue, threads=threads)
     outcome = fit(
         builder,
-        past,
         tune=True,
         live=None,
         progress=lambda share, stage: progress(share * _TRAINING_PROGRESS, stage),
@@ -150,7 +149,7 @@ def evaluate(
     def serve(history: Any) -> State:
         """With the settings that were tuned above."""
         live = Live(outcome.model.recipe, "next" in outcome.model.rerankers)
-        model = fit(Builder(history, types=types), history, tune=False, live=live).model
+        model = fit(Builder(history, types=types), tune=False, live=live).model
         return Builder(history, catalogue, types).state(model)
 
     progress(1.0, "other lists")

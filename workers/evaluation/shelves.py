@@ -50,7 +50,7 @@ def _listed(state: State, **fields: Any) -> list[int]:
 def _by_user(whole: Builder, state: State, chosen: Array) -> dict[int, list[int]]:
     """The items of the chosen events by user, as rows of `state`. Unknown items are below 0."""
     users, items = (
-        getattr(state, name).find(getattr(whole.plain, name).texts())[rows[chosen]]
+        getattr(state, name).find(getattr(whole.outline, name).texts())[rows[chosen]]
         for name, rows in (("user_ids", whole.rows.users), ("item_ids", whole.rows.items))
     )
     grouped = defaultdict(list)
@@ -102,14 +102,14 @@ def _orders(whole: Builder, events: Any, liked: Array, serve: Serve) -> Iterator
 
 
 def _new_items(whole: Builder, events: Any, liked: Array, serve: Serve) -> Iterator[Shelf]:
-    items = whole.plain.ledger.items[: whole.plain.count(t.ITEMS)]
+    items = whole.totals.items
     described = np.flatnonzero((items["words"] != 0) & (items["people"] > 0))
     new = described[:: max(_NEW_EVERY, -(-len(described) // _MOST_NEW))]
     if len(new) <= CUTOFF:
         return
     held = np.isin(whole.rows.items, new)
     state = serve(events.filter(~held))
-    candidates = state.item_ids.find(whole.plain.item_ids.texts())[new]
+    candidates = state.item_ids.find(whole.outline.item_ids.texts())[new]
     cases = [
         {
             "Chance": CUTOFF / len(new),

@@ -67,7 +67,7 @@ def fit_interest(
     """A model with eALS alone."""
     weights = builder.matrices.weights
     items = weights.shape[1]
-    entries = np.bincount(weights.indices, minlength=items)
+    entries = eals.entries_by_item(weights)
     c0 = recipe.missing_weight * np.count_nonzero(entries)
     missing, new_item_weight = eals.popularity_weights(weights, c0, recipe.alpha)
     missing[entries == 0] = 0.0
@@ -88,9 +88,7 @@ def fit_interest(
     factors[entries == 0] = 0.0
     off = np.zeros((items, 0), np.float32)
     new_item_weight = new_item_weight or recipe.missing_weight
-    return Model(
-        recipe, builder.plain.item_ids.texts(), factors, missing, new_item_weight, off, off
-    )
+    return Model(recipe, builder.items, factors, missing, new_item_weight, off, off)
 
 
 def fit_taste(

@@ -7,6 +7,8 @@ import time
 from collections.abc import Callable
 from concurrent.futures import wait
 from dataclasses import asdict, fields, replace
+from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -16,6 +18,7 @@ from freshrank.store.files.importer import IMPORTING
 from freshrank.store.live.heartbeat import Heartbeat
 from freshrank.store.live.replica import Replica
 from freshrank.store.live.write.build import Builder
+from freshrank.store.live.write.coding import coded_events
 from freshrank.store.records.jobs import Job
 from freshrank.store.records.positions import format_position
 from freshrank.store.redis.database import Database, UnavailableError
@@ -23,7 +26,7 @@ from freshrank.store.redis.heartbeats import Presence
 from freshrank.store.redis.history import History, open_log, read_history
 from freshrank.store.redis.jobs import Jobs
 from freshrank.store.redis.lease import Lease, LeaseLostError
-from freshrank.store.redis.log import Log
+from freshrank.store.redis.log import Head, Log
 from freshrank.store.redis.registry import ModelRecord, Registry
 from freshrank.store.redis.server import require_usable
 from freshrank.workers.background import in_background, release_memory, spare_threads
@@ -31,6 +34,7 @@ from freshrank.workers.settings import WorkerSettings
 from freshrank.workers.trainer.cluster import connect
 from freshrank.workers.trainer.ratings import fit_ratings
 from freshrank.workers.trainer.tuning import Live, Outcome, train
+from freshrank.workers.trainer.tuning.training import Progress
 
 log = logging.getLogger(__name__)
 
@@ -158,14 +162,22 @@ class Trainer:
         self._jobs.save(lease, job)
         log.info("job %s %s: %s", job.id, job.state, job.error or f"model {job.model}")
 
+    def _read(self, history: History) -> tuple[Builder, Any, Head]:
+        events = coded_events(history.tables(), time.time_ns() // 1000)
+        return Builder(events, None, self._settings.types()), history.catalogue(), history.head
+
     def _retrain(self, lease: Lease, job: Job, stop: threading.Event) -> None:
-        history = read_history(self._database, to_learn=True)
-        job.accepted, job.events = history.head.events, len(history.events)
-        live = self._registry.records().get(history.head.model or 0)
+        builder, catalogue, head = read_history(self._database, self._read)
+        release_memory()
+        job.accepted, job.events = head.events, len(builder.events)
+        live = self._registry.records().get(head.model or 0)
         tuned_events = live.tuned_events if live else 0
         quick_first = live is None and job.events > TUNE_FIRST_UP_TO and job.tune is None
         tune = job.tune if job.tune is not None else job.events >= 2 * tuned_events
-        outcome = self._watch(lease, job, stop, history, live, tune and not quick_first)
+        work = partial(self._train, builder, catalogue, live, tune and not quick_first)
+        outcome = self._watch(lease, job, stop, work)
+        del builder, work
+        release_memory()
         if outcome.rejection:
             job.state, job.error = "rejected", outcome.rejection
             return
@@ -176,8 +188,8 @@ class Trainer:
             created=time.time(),
             settings=asdict(outcome.model.recipe),
             metrics=outcome.metrics,
-            position=history.head.position,
-            changes=history.head.changes,
+            position=head.position,
+            changes=head.changes,
             events=job.events,
             tuned_events=job.events if outcome.tuned else tuned_events,
         )
@@ -193,13 +205,7 @@ class Trainer:
             self._jobs.request("first tuning", tune=True)
 
     def _watch(
-        self,
-        lease: Lease,
-        job: Job,
-        stop: threading.Event,
-        history: History,
-        live: ModelRecord | None,
-        tune: bool,
+        self, lease: Lease, job: Job, stop: threading.Event, work: Callable[[Progress], Outcome]
     ) -> Outcome:
         """Train at low priority, while this thread reports progress."""
 
@@ -209,7 +215,7 @@ class Trainer:
             self._heartbeat.beat()
             job.progress, job.stage = round(min(fraction, 0.99), 3), stage
 
-        training = in_background(lambda: self._train(history, live, tune, progress))
+        training = in_background(lambda: work(progress))
         saved = job.progress
         while not wait([training], 2 * POLL_S).done:
             if stop.is_set():
@@ -223,10 +229,11 @@ class Trainer:
 
     def _train(
         self,
-        history: History,
+        builder: Builder,
+        catalogue: Any,
         record: ModelRecord | None,
         tune: bool,
-        progress: Callable[[float, str], None],
+        progress: Progress,
     ) -> Outcome:
         settings, live = self._settings, None
         if record:
@@ -236,18 +243,17 @@ class Trainer:
                 bool(record.metrics.get("reranker", {}).get("live")),
             )
         threads = settings.threads or spare_threads(self._beside_api and record is not None)
-        builder = Builder(history.events, None, settings.types())
         with connect(settings.dask_scheduler, threads) as cluster:
             outcome = train(
                 builder,
-                history.events,
                 tune=tune,
                 live=live,
                 fixed=settings.fixed(),
-                catalogue=history.catalogue,
+                catalogue=catalogue,
                 threads=threads,
                 progress=progress,
                 cluster=cluster,
+                frugal=True,
             )
         if outcome.rejection:
             return outcome

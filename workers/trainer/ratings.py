@@ -28,7 +28,7 @@ def fit_ratings(
     if not matrix.nnz:
         return np.zeros((matrix.shape[1], 0), np.float32), None
     # The ledger's ends of the scale leave out stray values, which would bend every estimate.
-    parameters = builder.plain.ledger.parameters[0]
+    parameters = builder.totals.parameters[0]
     matrix = matrix.copy()
     matrix.data = matrix.data.clip(
         float(parameters["lowest_rating"]), float(parameters["highest_rating"])

@@ -1,13 +1,12 @@
 """Applying the log's entries to one state."""
 
 import logging
+import threading
 from collections import deque
 from collections.abc import Callable
 from typing import assert_never
 
-import pyarrow.compute as pc
-
-from freshrank.models.online.tables import Rows
+from freshrank.models.online.tables import REMOVED, Rows
 from freshrank.store.live.memory import NoSpaceError
 from freshrank.store.live.state import State
 from freshrank.store.live.write.attributes import spare_values
@@ -28,23 +27,31 @@ log = logging.getLogger(__name__)
 ENTRIES_A_READ = 64
 # A state is built anew once this many replaced texts of attributes, and as many as it uses, linger.
 _SPARE_VALUES = 1_000_000
+# Removing more events than this in place would hold up learning for too long.
+_MOST_EXPIRED = 100_000
 
 
 class Follower:
     """A state, and its place in the log.
 
-    Some entries cannot be applied in place: a new model, and expiry. They make it `outdated`,
-    which asks for a state built anew from history. It goes on learning until that is ready.
+    Some entries cannot be applied in place, such as a new model. They make it `outdated`, which
+    asks for another state. It goes on learning until that is ready. If it is `worn`, that state
+    must be built from history. It holds `lock` while it changes its own.
     """
 
     def __init__(self, database: Database, state: State, types: TypeTable) -> None:
         self.before_learning: Callable[[State, Rows], None] | None = None
         self._log, self._writer = Log(database), Writer(state, types)
-        self.state, self.outdated = state, self._writer.types_differ()
+        self.state, self.worn, self.lock = state, self._writer.types_differ(), threading.Lock()
+        self.activations = 0  # of other models, since this state's own
         self.cursor = Cursor(database, state.position)
         self.pending: deque[Change] = deque()
         self._unreadable: list[Unreadable] = []
         self._most_spare = spare_values(state) + max(len(state.value_ids), _SPARE_VALUES)
+
+    @property
+    def outdated(self) -> bool:
+        return self.worn or self.activations > 0
 
     def fetch(self, block_ms: int | None = None) -> None:
         """Read more entries, unless some are still waiting to be applied."""
@@ -62,15 +69,17 @@ class Follower:
     def apply_next(self) -> Change:
         """Apply the first pending change. With no space for it, it stays pending."""
         change = self.pending[0]
-        try:
-            self._apply(change)
-        except (NoSpaceError, MemoryError):
-            raise
-        except Exception as error:
-            log.exception("could not apply the log up to %s", format_position(change.last.position))
-            self._unreadable.append(Unreadable(change.last, repr(error)))
-            self.outdated = True
-        self._writer.advance(change.last.position, change.last.changes)
+        position = change.last.position
+        with self.lock:
+            try:
+                self._apply(change)
+            except (NoSpaceError, MemoryError):
+                raise
+            except Exception as error:
+                log.exception("could not apply the log up to %s", format_position(position))
+                self._unreadable.append(Unreadable(change.last, repr(error)))
+                self.worn = True
+            self._writer.advance(position, change.last.changes)
         return self.pending.popleft()
 
     def catch_up(self, position: int) -> None:
@@ -91,19 +100,20 @@ class Follower:
                     if self.before_learning:
                         self.before_learning(self.state, rows)
                     writer.learn(rows)
-                    writer.note_oldest(pc.min(table["timestamp"]).as_py())
+                    writer.note_oldest(int(rows.times.min()))
             case entries.Items(table):
                 change_items(writer, table)
-                self.outdated |= spare_values(self.state) > self._most_spare
+                self.worn |= spare_values(self.state) > self._most_spare
             case entries.UserEdit():
                 writer.edit(content)
             case entries.Expire(before):
-                self.outdated |= self.state.oldest < before
+                self.worn |= self.state.oldest < before and not writer.expire(before, _MOST_EXPIRED)
+                self.worn |= self.state.count(REMOVED) > max(self.state.events, _MOST_EXPIRED)
             case entries.ScenarioChange(name, body):
                 stored = None if body is None else StoredScenario(body, change.first)
                 change_scenarios(writer, {name: stored})
             case entries.ModelActivated():
-                self.outdated = True
+                self.activations += 1
             case entries.Empty() | entries.SnapshotRequest():
                 pass
             case _:

@@ -1,26 +1,43 @@
 """Where a follower comes from: the newest good snapshot, or history and the active model."""
 
 import logging
+import time
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
+from typing import NamedTuple
 
 from freshrank.models.errors import DamagedError
 from freshrank.store.live.state import State, layout_digest
-from freshrank.store.live.write.build import Builder
-from freshrank.store.live.write.restore import restore
+from freshrank.store.live.write.build import Builder, discarding, serve_model
+from freshrank.store.live.write.capture import restore
+from freshrank.store.live.write.coding import coded_events
+from freshrank.store.live.write.install import about_model
 from freshrank.store.live.write.scenarios import change_scenarios
+from freshrank.store.live.write.succession import Succession, can_keep_ledger
 from freshrank.store.live.write.writer import Writer
 from freshrank.store.records.model import Model
+from freshrank.store.records.scenarios import StoredScenario
 from freshrank.store.records.vocabulary import TypeTable
 from freshrank.store.redis.database import Database
-from freshrank.store.redis.history import open_log, read_history
-from freshrank.store.redis.log import BrokenChainError, Log
+from freshrank.store.redis.history import History, open_log, read_history
+from freshrank.store.redis.log import BrokenChainError, Head, Log
 from freshrank.store.redis.manifest import archive_blobs, read_manifest
 from freshrank.store.redis.registry import Registry
+from freshrank.store.redis.snapshots import Pages
+from freshrank.workers.background import release_memory
 from freshrank.workers.updater.follower import Follower
 
 log = logging.getLogger(__name__)
+
+
+class Successor(NamedTuple):
+    succession: Succession
+    activations: int  # how many the live follower had seen when this one's model was chosen
+
+    @property
+    def state(self) -> State:
+        return self.succession.state
 
 
 @dataclass
@@ -37,19 +54,25 @@ class Loader:
         With `any_model` a snapshot of an earlier model will do, and the follower is `outdated`.
         """
         head = open_log(self.database)
+        store, pages = archive_blobs(self.database), Pages(self.database)
+        load_model = Registry(self.database).load
         for snapshot in read_manifest(self.database).snapshots:
-            capture = snapshot.read(archive_blobs(self.database))
-            if capture.layout != layout_digest():
+            if snapshot.about.get("layout") != layout_digest():
                 continue
-            if (earlier := capture.about["model"] != head.model) and not any_model:
+            if (earlier := snapshot.about["state"]["model"] != head.model) and not any_model:
                 continue
             try:
-                state = restore(capture, self.folders)
+                captured = snapshot.read(store)
+                state = restore(
+                    captured, pages.read(captured.digests), load_model, self.folders, threads
+                )
                 follower = self._caught_up(state)
             except (DamagedError, BrokenChainError) as error:
                 log.error("cannot start from a snapshot (%s); trying what came before it", error)
+                if isinstance(error, DamagedError):
+                    pages.drop_damaged()
                 continue
-            follower.outdated |= earlier
+            follower.activations += earlier
             if any_model or not follower.outdated:
                 return follower
             follower.state.memory.discard()
@@ -58,15 +81,38 @@ class Loader:
 
     def build(self, threads: int | None = None) -> Follower:
         """A follower made from history."""
-        events, catalogue, scenarios, head = read_history(self.database, to_learn=True)
+        builder, scenarios, head = read_history(self.database, self._read)
         version, model = self._active_model()
-        state = Builder(events, catalogue, self.types).state(
-            model, version=version, built_at=head.position, folders=self.folders, threads=threads
-        )
-        writer = Writer(state, self.types)
+        learnt = model.rerankers if model else {}
+        about = about_model(model, learnt, version, head.position, head.changes)
+        release_memory()
+        state = builder.recorded(about, self.folders)
+        del builder
+        release_memory()
+        writer = Writer(serve_model(state, model, learnt, threads), self.types)
         change_scenarios(writer, scenarios)
         writer.advance(head.position, head.changes)
         return self._caught_up(state)
+
+    def _read(self, history: History) -> tuple[Builder, dict[str, StoredScenario], Head]:
+        events = coded_events(history.tables(), time.time_ns() // 1000)
+        return Builder(events, history.catalogue(), self.types), history.scenarios(), history.head
+
+    def prepare(self, live: Follower, threads: int | None) -> Follower | Successor:
+        """What is to follow an outdated state. It keeps that state's ledger if it can."""
+        if not live.worn and can_keep_ledger(live.state):
+            activations, (version, model) = live.activations, self._active_model()
+            if version and model:
+                made = Succession(live.state, live.lock, model, version, self.folders, threads)
+                return Successor(made, activations)
+        return self.build(threads)
+
+    def follow(self, live: Follower, successor: Successor) -> Follower:
+        """The follower that takes over from `live`, which must apply nothing more."""
+        state = successor.succession.finish(live.state, self.types)
+        follower = Follower(self.database, state, self.types)
+        follower.worn, follower.activations = live.worn, live.activations - successor.activations
+        return follower
 
     def _active_model(self) -> tuple[int | None, Model | None]:
         """The active model; if it is damaged, the newest one before it that is not."""
@@ -80,10 +126,7 @@ class Loader:
         return None, None
 
     def _caught_up(self, state: State) -> Follower:
-        try:
+        with discarding(state):
             follower = Follower(self.database, state, self.types)
             follower.catch_up(Log(self.database).head().position)
-        except BaseException:
-            state.memory.discard()
-            raise
         return follower

@@ -212,7 +212,7 @@ class Updater:
             return
         if days := self._database.settings.retention_days:
             cutoff = time.time() - days * 86400
-            # Expiry rebuilds the state, so it waits for a little to gather.
+            # Expiry rewrites a segment, so it waits for a little to gather.
             if live.state.oldest / 1e6 < cutoff - min(days * 86400 / 20, 3600):
                 self._log.append(Expire(int(cutoff * 1e6)))
                 return

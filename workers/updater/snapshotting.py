@@ -2,19 +2,22 @@
 
 import time
 from concurrent.futures import Future
+from math import inf
 
 from freshrank.models.errors import NewerFormatError
 from freshrank.store.live.state import State
+from freshrank.store.live.write.capture import capture, pages_of
 from freshrank.store.records.capture import Capture
 from freshrank.store.records.positions import position_time_s
 from freshrank.store.redis import server
-from freshrank.store.redis.archive import store_snapshot
+from freshrank.store.redis.archive import store_ahead, store_snapshot
 from freshrank.store.redis.database import Database, UnavailableError
 from freshrank.store.redis.errors import FullError
 from freshrank.store.redis.heartbeats import alive, read_beats
 from freshrank.store.redis.lease import Lease, LeaseLostError
 from freshrank.store.redis.log import Head, Log
 from freshrank.store.redis.manifest import find_manifest, read_manifest
+from freshrank.store.redis.snapshots import Pages
 from freshrank.workers.background import in_background
 from freshrank.workers.settings import WorkerSettings
 from freshrank.workers.updater.alerts import Alerts, Backoff
@@ -27,6 +30,7 @@ return true
 """
 # Stops that are closer together than this are one rollout.
 _ROLLOUT_GAP_MS = 300_000
+MOST_COPIED_BYTES = 128 << 20
 
 
 class Snapshotter:
@@ -38,18 +42,27 @@ class Snapshotter:
         self.storing: Future[None] | None = None
         self.changes_at_request = 0
         self.deleted = False  # whether events were deleted since the last request
+        self._ahead_of: int | None = None  # the snapshot after which we have stored pages ahead
 
     def on_request(self, state: State, able: bool) -> None:
         self.changes_at_request, self.deleted = state.changes, False
-        if able and not self.storing:
-            name = self._log.head().archive_lease
-            if lease := Lease.take(self._database, name):
-                capture = state.capture()
-                self.storing = in_background(lambda: self._store(lease, capture))
+        if not able or self.storing:
+            return
+        head = self._log.head()
+        if not (lease := Lease.take(self._database, head.archive_lease)):
+            return
+        most_bytes = inf if self._ahead_of == head.snapshot else MOST_COPIED_BYTES
+        captured = capture(state, Pages(self._database).stored(), most_bytes)
+        self._ahead_of = None if captured else head.snapshot
+        self.storing = in_background(lambda: self._store(lease, state, captured))
 
-    def _store(self, lease: Lease, capture: Capture) -> None:
+    def _store(self, lease: Lease, state: State, captured: Capture | None) -> None:
+        """With too much to copy, most is stored while learning goes on. It is then asked again."""
         with lease.kept():
-            store_snapshot(self._database, lease, capture, self._embedded)
+            if captured:
+                store_snapshot(self._database, lease, captured, self._embedded)
+            else:
+                store_ahead(self._database, lease, pages_of(state))
 
     def finish(self) -> None:
         assert self.storing

@@ -5,14 +5,16 @@ import time
 from concurrent.futures import Future
 
 from freshrank.models.errors import NewerFormatError
+from freshrank.store.live.memory import NoSpaceError
 from freshrank.store.live.replica import Replica
+from freshrank.store.live.write.build import discarding
 from freshrank.store.redis.cursor import BrokenChainError
 from freshrank.store.redis.database import Database, UnavailableError
 from freshrank.store.redis.lease import Lease
 from freshrank.workers.background import in_background, spare_threads
 from freshrank.workers.updater.alerts import Alerts, Backoff
 from freshrank.workers.updater.follower import Follower
-from freshrank.workers.updater.loading import Loader
+from freshrank.workers.updater.loading import Loader, Successor
 
 # A build that takes longer than this no longer holds the other replicas up.
 _LONGEST_TURN_S = 1800
@@ -29,7 +31,7 @@ class Switcher:
     ) -> None:
         self._database, self._loader, self._alerts = database, loader, alerts
         self._threads, self.backoff = threads, Backoff()
-        self.building: Future[Follower] | None = None
+        self.building: Future[Follower | Successor] | None = None
         # It holds the number of failures during a build, since the build may kill the process.
         self._marker = replica.building
         with contextlib.suppress(OSError, ValueError):
@@ -51,9 +53,9 @@ class Switcher:
         with contextlib.suppress(OSError):
             self._marker.write_text(str(self.backoff.failures))
 
-        def build() -> Follower:
+        def build() -> Follower | Successor:
             with turn.kept(lambda: time.monotonic() < deadline):
-                return self._loader.build(threads)
+                return self._loader.prepare(live, threads)
 
         self.building = in_background(build)
 
@@ -69,13 +71,16 @@ class Switcher:
                 self.backoff.reset()  # an outage says nothing about the build
             self.failed(str(error) or repr(error))
             return None
+        if isinstance(built := building.result(), Successor):
+            try:
+                built = self._loader.follow(live, built)
+            except NoSpaceError as error:
+                self.failed(error)
+                return None
         self.succeeded()
-        try:
-            building.result().catch_up(live.state.position)
-        except BaseException:
-            building.result().state.memory.discard()
-            raise
-        return building.result()
+        with discarding(built.state):
+            built.catch_up(live.state.position)
+        return built
 
     def succeeded(self) -> None:
         self._marker.unlink(missing_ok=True)

@@ -1,7 +1,7 @@
 """Making live state from history and a model: for a new model, a rollback, and every replay."""
 
-from collections.abc import Mapping, Sequence
-from dataclasses import asdict
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -9,77 +9,138 @@ from typing import Any
 import numpy as np
 import pyarrow.compute as pc
 
-from freshrank.models.eals import batch as eals
 from freshrank.models.online import tables as t
 from freshrank.models.online.clock import Clock
-from freshrank.models.online.fold_in import solve_users
-from freshrank.models.online.index import index_items
-from freshrank.models.online.learn import place_young
-from freshrank.models.online.matrices import Matrices
-from freshrank.models.online.recipe import Recipe, Reranker
+from freshrank.models.online.matrices import Gathered, Matrices, gather_users
+from freshrank.models.online.recipe import Reranker
+from freshrank.models.online.scale import set_scale
 from freshrank.models.online.trend import start_trend
-from freshrank.models.primal_cr import batch as primal_cr
-from freshrank.models.ranking.plans import BUILT_IN, install
-from freshrank.store.live.state import HISTORY_GROUPS, ID_TABLES, OLDEST, About, State
+from freshrank.models.threads import split_rows
+from freshrank.store.live.state import EVENTS_TABLE, ID_TABLES, OLDEST, About, State
 from freshrank.store.live.write.catalogue import change_items
+from freshrank.store.live.write.install import about_model, install, place_described, set_recipe
 from freshrank.store.live.write.writer import Writer
+from freshrank.store.records.columns import Coded, coded_column
 from freshrank.store.records.events import LATEST_US
 from freshrank.store.records.model import Model
+from freshrank.store.records.texts import Texts
 from freshrank.store.records.vocabulary import KNOWN_TYPES, TypeTable
 
 # Walks prefer the events of the newest part of history.
 _HORIZON_SHARE = 0.1
+# Matrices are made from a part of the users at a time, so that no whole ledger is needed.
+_EVENTS_A_PART, _MOST_PARTS = 1_000_000, 12
+
+
+def set_pace(state: State, clock: Clock, trend_time: float | None = None) -> None:
+    """Set the state's horizon by this clock, and sum its trend anew."""
+    span = state.about.recipe["trend_span"] if state.about.rank else None
+    trend_time = float(trend_time or clock.trend_time(span))
+    state.ledger.parameters["horizon"][0] = clock.trend_time(_HORIZON_SHARE)
+    start_trend(state.ledger, state.factors.sizes, trend_time, float(clock.settled(trend_time)))
+
+
+@contextmanager
+def discarding(state: State) -> Iterator[State]:
+    """Free the state if the block fails."""
+    try:
+        yield state
+    except BaseException:
+        state.memory.discard()
+        raise
 
 
 class Builder:
     """History with its ids turned into rows. One builder makes states for any number of models.
 
-    `events` is a table in order of time. Popular items get the first rows, so that top-k finds
-    good scores early and can rule out most of the rest.
+    `events` is a table in order of time. `outline` is a state with all but its events. Popular
+    items get the first rows, so that top-k finds good scores early and can rule out most others.
     """
 
     def __init__(self, events: Any, catalogue: Any = None, types: TypeTable = KNOWN_TYPES) -> None:
-        self.types = types
-        self.plain = State.allocate(About(), {})
+        self.types, self.outline = types, State.allocate(About(), {})
         for name in ID_TABLES:
-            getattr(self.plain, name).start()
-        writer = Writer(self.plain, types)
-        counts = pc.value_counts(events["item"])
-        order = np.argsort(-counts.field("counts").to_numpy(), kind="stable")
-        writer.intern("item_ids", counts.field("values").take(order))
-        self.rows = writer.encode(events)
-        self.clock = Clock(self.rows.times)
-        parameters = self.plain.ledger.parameters[0]
-        parameters["tick"], parameters["horizon"] = (
-            self.clock.tick,
-            self.clock.trend_time(_HORIZON_SHARE),
-        )
-        self._start_trend(self.plain, self.clock.trend_time(None))
-        # With each user's events side by side, walking their list reads memory in order.
-        places = np.empty(len(events), np.int32)
-        lists = 2 * self.rows.users + self.plain.ledger.types["idle"][self.rows.types]
-        places[np.argsort(lists, kind="stable")] = np.arange(len(events), dtype=np.int32)
-        writer.record(self.rows, places)
+            getattr(self.outline, name).start()
+        writer = Writer(self.outline, types)
+        items = Coded.of(events["item"])
+        counts = pc.value_counts(items.places).field("counts").to_numpy()
+        writer.intern("item_ids", items.distinct().take(np.argsort(-counts, kind="stable")))
+        self.rows = writer.rows_of(events)
+        writer.make_room()
+        self.events = self._sharing_rows(events)
+        self.clock, ledger = Clock(self.rows.times), self.outline.ledger
+        ledger.parameters["tick"][0] = self.clock.tick
+        set_pace(self.outline, self.clock)
+        if len(ratings := self.rows.ratings[~np.isnan(self.rows.ratings)]):
+            set_scale(ledger, ratings, 0)
         oldest = pc.min(events["timestamp"]).as_py()
-        self.plain.details.progress[OLDEST] = LATEST_US if oldest is None else oldest
-        self.plain.ledger.counters[t.TRAINED] = len(events)
+        self.outline.details.progress[OLDEST] = LATEST_US if oldest is None else oldest
+        ledger.counters[t.TRAINED] = len(events)
         if catalogue is not None:
             change_items(writer, catalogue)
 
-    @cached_property
-    def matrices(self) -> Matrices:
-        return Matrices(self.plain.ledger)
+    def _sharing_rows(self, events: Any) -> Any:
+        """The same events, with our rows for their ids, so that the caller's can be freed."""
+        for name, rows in (("user", self.rows.users), ("item", self.rows.items)):
+            texts = getattr(self.outline, f"{name}_ids").texts(copy=False).column()
+            place = events.schema.get_field_index(name)
+            events = events.set_column(place, name, coded_column(rows, texts))
+        return events
 
-    def _start_trend(self, state: State, trend_time: float) -> None:
-        settled = float(self.clock.settled(trend_time))
-        start_trend(state.ledger, state.factors.sizes, float(trend_time), settled)
+    @cached_property
+    def items(self) -> Texts:
+        return self.outline.item_ids.texts()
+
+    @cached_property
+    def _gathered(self) -> tuple[Matrices, t.Ledger]:
+        scratch, users = self.outline.copy(About()), self.rows.users
+        shape = scratch.count(t.USERS), scratch.count(t.ITEMS)
+        writer = Writer(scratch, self.types)
+        parts = min(1 + len(users) // _EVENTS_A_PART, _MOST_PARTS)
+        ends = np.zeros(shape[0] + 1, np.int64)
+        np.add.at(ends[1:], users, 1)
+
+        def gathered() -> Iterator[Gathered]:
+            for start, stop in split_rows(np.cumsum(ends), parts):
+                scratch.ledger.counters[t.EVENTS] = 0
+                scratch.ledger.items["newest"][: shape[1]] = t.NONE
+                writer.record_history(self.rows.take((users >= start) & (users < stop)))
+                yield from gather_users(scratch, start, stop)
+
+        matrices = Matrices(shape, gathered())
+        kept = {"counters": None, "parameters": None, "types": scratch.count(t.TYPES)}
+        sizes = dict.fromkeys(t.Ledger._fields, 0) | kept | {"items": shape[1]}
+        return matrices, t.Ledger(*map(lambda a, n: a[:n].copy(), scratch.ledger, sizes.values()))
+
+    @property
+    def matrices(self) -> Matrices:
+        return self._gathered[0]
+
+    @property
+    def totals(self) -> t.Ledger:
+        """The counters, parameters, types and items of this history's ledger, and no more."""
+        return self._gathered[1]
+
+    def keep_only_matrices(self) -> None:
+        """Free all that fitting does not need. It can make no more states."""
+        _ = self.items, self._gathered
+        del self.events, self.rows, self.clock, self.outline
+
+    def recorded(
+        self, about: About, folders: Sequence[Path] = (), trend_time: float | None = None
+    ) -> State:
+        """A new state with this history, for `serve_model` to finish."""
+        room = {EVENTS_TABLE: len(self.events)}
+        with discarding(self.outline.copy(about, folders, room)) as state:
+            Writer(state, self.types).record_history(self.rows)
+            set_pace(state, self.clock, trend_time)
+        return state
 
     def state(
         self,
         model: Model | None,
         *,
         version: int | None = None,
-        built_at: int = 0,
         folders: Sequence[Path] = (),
         threads: int | None = None,
         trend_time: float | None = None,
@@ -91,70 +152,16 @@ class Builder:
         `rerankers` replace the model's.
         """
         learnt = rerankers if rerankers is not None else model.rerankers if model else {}
-        rerankers = {**BUILT_IN, **learnt}
-        sizes: dict[str, Any] = {
-            "features": sorted({name for r in rerankers.values() for name in r.features}),
-            "centres": max(len(reranker.centres) for reranker in rerankers.values()),
-        }
+        state = self.recorded(about_model(model, learnt, version), folders, trend_time)
+        return serve_model(state, model, learnt, threads)
+
+
+def serve_model(
+    state: State, model: Model | None, learnt: Mapping[str, Reranker], threads: int | None
+) -> State:
+    with discarding(state):
+        set_recipe(state, learnt)
         if model:
-            sizes |= {
-                "model": version,
-                "recipe": asdict(model.recipe),
-                "rank": model.factors.shape[1],
-                "taste_rank": model.taste.shape[1],
-                "rating_rank": model.ratings.shape[1],
-                "rating_scale": model.rating_scale,
-            }
-        about = About(built_at=built_at, **sizes)
-        state = State.allocate(about, self.plain.memory.reserved, folders)
-        try:
-            contents = self.plain.memory.contents()
-            state.memory.fill(
-                {n: a for n, a in contents.items() if n.partition(".")[0] in HISTORY_GROUPS}
-            )
-            recipe = model.recipe if model else Recipe()
-            for name in t.RECIPE_PARAMETERS:
-                state.ledger.parameters[name][0] = getattr(recipe, name)
-            usual = self.clock.trend_time(recipe.trend_span if model else None)
-            self._start_trend(state, trend_time or usual)
-            install(state.rerankers, learnt)
-            if model:
-                self._install(state, model, threads)
-            described = np.flatnonzero(state.ledger.items["words"][: state.count(t.ITEMS)])
-            place_young(state.ledger, state.factors, described.astype(np.int32))
-        except BaseException:
-            state.memory.discard()
-            raise
-        return state
-
-    def _install(self, state: State, model: Model, threads: int | None) -> None:
-        users, items = self.matrices.shape
-        factors, records = state.factors, state.ledger.items[:items]
-        rows = state.item_ids.find(model.items)
-        kept, rows = rows != t.NONE, rows[rows != t.NONE]
-        factors.items[rows] = model.factors[kept]
-        factors.taste_items[rows] = model.taste[kept]
-        state.ratings.items[rows] = model.ratings[kept]
-        missing = np.zeros(items, np.float32)
-        missing[rows] = model.missing_weights[kept]
-
-        factors.users[:users] = solve_users(
-            self.matrices.weights,
-            factors.items[:items],
-            missing,
-            model.new_item_weight,
-            model.recipe,
-            threads,
-        )
-        records["missing_weight"] = missing
-        state.ledger.parameters["new_item_weight"][0] = model.new_item_weight
-        factors.user_gram[:] = eals.gram(factors.users[:users], threads=threads)
-        factors.item_gram[:] = eals.gram(factors.items[:items], missing, threads=threads)
-        if state.about.taste_rank:
-            factors.taste_users[:users] = primal_cr.fold_in(
-                self.matrices.comparisons,
-                factors.taste_items[:items],
-                model.recipe.taste_reg,
-                threads=threads,
-            )
-        index_items(state.ledger, factors, np.arange(items, dtype=np.int32))
+            install(state, model, Matrices.of(state), threads)
+        place_described(state)
+    return state

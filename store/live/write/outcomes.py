@@ -4,28 +4,27 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-import pyarrow.compute as pc
 import xxhash
 
-from freshrank.models.arrays import I32, I64
+from freshrank.models.arrays import I32, Array
 from freshrank.store.live import rules
 from freshrank.store.live.state import State
 from freshrank.store.records import vocabulary
+from freshrank.store.records.columns import Coded, is_blank, numbers
 from freshrank.store.records.list_ids import tag_of
 
 _KINDS = {vocabulary.PURCHASE: rules.PURCHASE, vocabulary.REFUND: rules.REFUND}
 _FEW_ROWS = 100
 
 
-def _mapped(column: Any, number: Callable[[str], int]) -> I64:
+def _mapped(column: Any, number: Callable[[str], int], dtype: Any = np.int64) -> Array:
     """A number for each text of a column, and 0 for each null."""
-    if column.null_count == len(column):
-        return np.zeros(len(column), np.int64)
+    if is_blank(column):
+        return np.zeros(len(column), dtype)
     if len(column) <= _FEW_ROWS:
-        return np.array([number(text) if text else 0 for text in column.to_pylist()], np.int64)
-    coded = pc.dictionary_encode(column).combine_chunks()
-    numbers = np.array([*map(number, coded.dictionary.to_pylist()), 0], np.int64)
-    return np.asarray(numbers[coded.indices.fill_null(-1).to_numpy()])
+        return np.array([number(text) if text else 0 for text in column.to_pylist()], dtype)
+    coded = Coded.of(column)
+    return coded.spread(np.array(list(map(number, coded.distinct().to_pylist())), dtype), 0)
 
 
 def _kind(word: str) -> int:
@@ -38,17 +37,17 @@ def _basket(basket: str) -> int:
 
 def note(state: State, events: Any) -> I32:
     """Add a row for each purchase, refund and event that names a list. Other events get 0."""
-    kinds, lists = _mapped(events["type"], _kind), _mapped(events["via"], tag_of)
-    numbers, noted = np.zeros(len(events), np.int32), np.flatnonzero(kinds | lists)
+    kinds, lists = _mapped(events["type"], _kind, np.uint8), _mapped(events["via"], tag_of)
+    places, noted = np.zeros(len(events), np.int32), np.flatnonzero((kinds > 0) | (lists != 0))
     if len(noted):
         first = int(state.outcomes.last[0]) + 1
         state.reserve({"outcomes.rows": first + len(noted)})
         rows = state.outcomes.rows[first : first + len(noted)]
         rows["kind"], rows["list"] = kinds[noted], lists[noted]
         sent = events["sent" if "sent" in events.column_names else "timestamp"]
-        rows["sent"] = sent.fill_null(0).to_numpy()[noted]
-        rows["value"] = events["value"].to_numpy()[noted]
-        rows["basket"] = _mapped(events["basket"], _basket)[noted]
-        numbers[noted] = np.arange(first, first + len(noted))
+        rows["sent"] = numbers(sent, 0, np.int64)[noted]
+        rows["value"] = numbers(events["value"], np.nan, np.float64)[noted]
+        rows["basket"] = _mapped(events["basket"], _basket, np.int32)[noted]
+        places[noted] = np.arange(first, first + len(noted))
         state.outcomes.last[0] += len(noted)
-    return numbers
+    return places

@@ -6,14 +6,22 @@ Each change reserves its space first, so a full disk leaves it undone and it can
 from typing import Any
 
 import numpy as np
+import pyarrow as pa
 import pyarrow.compute as pc
 import xxhash
 
 from freshrank.models.arrays import F32, I32, U16
 from freshrank.models.online import tables as t
 from freshrank.models.online.atomics import publish
-from freshrank.models.online.learn import learn, refresh
-from freshrank.models.online.ledger import append, grow, take_out, user_events
+from freshrank.models.online.learn import absorb, learn, refresh
+from freshrank.models.online.ledger import (
+    append,
+    count_off,
+    grow,
+    older_than,
+    take_out,
+    user_events,
+)
 from freshrank.models.online.people import recount
 from freshrank.models.online.scale import set_scale
 from freshrank.models.online.tables import Rows
@@ -21,28 +29,30 @@ from freshrank.store.live.ids import Ids
 from freshrank.store.live.state import CHANGES, OLDEST, POSITION, State, rows_for
 from freshrank.store.live.write import outcomes
 from freshrank.store.records import vocabulary
+from freshrank.store.records.columns import Coded, constant, is_blank, numbers
 from freshrank.store.records.entries import UserEdit
+from freshrank.store.records.events import LATEST_US
 from freshrank.store.records.texts import Texts
 from freshrank.store.records.vocabulary import KNOWN_TYPES, VIEW, TypeTable, described_as
 
 # Up to this many ids are looked up one by one, which costs less than finding the distinct ones.
 _FEW_ROWS = 1000
+_ROWS_AT_ONCE = 1 << 18
 _IN_ORDER = np.zeros(0, np.int32)
 
 
 def _basket_hashes(column: Any) -> U16:
-    if column.null_count == len(column):
+    if is_blank(column):
         return np.zeros(len(column), np.uint16)
-    coded = pc.dictionary_encode(column).combine_chunks()
-    hashes = [xxhash.xxh32_intdigest(b.encode()) % 0xFFFF + 1 for b in coded.dictionary.to_pylist()]
-    return np.array([*hashes, 0], np.uint16)[coded.indices.fill_null(-1).to_numpy()]  # type: ignore[no-any-return]
+    coded = Coded.of(column)
+    baskets = coded.distinct().cast(pa.large_binary()).to_pylist()
+    hashes = [xxhash.xxh32_intdigest(basket) % 0xFFFF + 1 for basket in baskets]
+    return coded.spread(np.array(hashes, np.uint16), 0)
 
 
 def _times(column: Any) -> Any:
     """Events with no time, as a file may have them, happened with the newest that has one."""
-    if column.null_count:
-        column = column.fill_null(pc.max(column).as_py() or 0)
-    return column.to_numpy().astype(np.int64)
+    return numbers(column, pc.max(column).as_py() or 0 if column.null_count else 0, np.int64)
 
 
 class Writer:
@@ -99,14 +109,12 @@ class Writer:
         return rows
 
     def _rows(self, table: str, column: Any) -> I32:
-        if len(column) <= _FEW_ROWS and not column.null_count:
+        if is_blank(column):
+            return constant(t.NONE, len(column), np.int32)
+        if len(column) <= _FEW_ROWS and not column.null_count and column.type == pa.string():
             return self.intern(table, column)
-        rows = np.full(len(column), t.NONE, np.int32)
-        if column.null_count < len(column):
-            coded = pc.dictionary_encode(column).combine_chunks()
-            lookup = np.append(self.intern(table, coded.dictionary), np.int32(t.NONE))
-            rows = lookup[coded.indices.fill_null(-1).to_numpy()]
-        return rows
+        coded = Coded.of(column)
+        return coded.spread(self.intern(table, coded.distinct()), t.NONE)
 
     def make_room(self, new_events: int = 0) -> None:
         """Give every id its rows, and reserve more for this many events."""
@@ -119,21 +127,25 @@ class Writer:
         if len(self._slots) < max(users, items):
             self._slots = np.zeros(2 * max(users, items), np.int32)
 
-    def encode(self, events: Any) -> Rows:
-        """Turn a table of events into rows, and make room for them.
+    def rows_of(self, events: Any) -> Rows:
+        """Turn a table of events into rows, whose columns may be read-only.
 
         An item that is so far only an id cannot be listed, so this reveals nothing to readers.
         """
-        rows = Rows(
+        return Rows(
             self._rows("user_ids", events["user"]),
             self._rows("item_ids", events["item"]),
             self._rows("item_ids", events["over"]),
-            events["rating"].to_numpy().astype(np.float32),
+            numbers(events["rating"], np.nan, np.float32),
             self._rows("type_ids", events["type"]),
             _times(events["timestamp"]),
             _basket_hashes(events["basket"]),
             outcomes.note(self.state, events),
         )
+
+    def encode(self, events: Any) -> Rows:
+        """Turn a table of events into rows, and make room for them."""
+        rows = self.rows_of(events).take(slice(None))
         self.make_room(len(events))
         return rows
 
@@ -142,14 +154,34 @@ class Writer:
         self._follow_scale(rows.ratings)
         learn(self.state.ledger, self.state.factors, rows, self._slots)
 
-    def record(self, rows: Rows, places: I32 = _IN_ORDER) -> None:
-        """Record such events, perhaps in given rows, and learn no factors from them."""
+    def record(self, rows: Rows) -> None:
+        """Record such events, and learn no factors from them."""
         self._follow_scale(rows.ratings)
-        append(self.state.ledger, rows, places)
-        if len(places):
-            self._recount(np.arange(self.state.count(t.USERS), dtype=np.int32), wholly=True)
-        else:
-            self._recount(rows.users)
+        append(self.state.ledger, rows, _IN_ORDER)
+        self._recount(rows.users)
+
+    def record_history(self, rows: Rows) -> None:
+        """Fill an empty table of events, whose scale is set, with rows that are in order of time.
+
+        Each user's events go side by side, so that walking their list reads memory in order.
+        """
+        self.make_room(len(rows.users))
+        ledger = self.state.ledger
+        starts = range(0, len(rows.users), _ROWS_AT_ONCE)
+        ends = np.zeros(2 * self.state.count(t.USERS), np.int32)
+
+        def places(span: slice) -> I32:
+            return count_off(2 * rows.users[span] + ledger.types["idle"][rows.types[span]], ends)
+
+        for start in starts:
+            places(slice(start, start + _ROWS_AT_ONCE))
+        ends[:] = np.cumsum(ends, dtype=np.int32) - ends
+        for start in starts:
+            span = slice(start, start + _ROWS_AT_ONCE)
+            append(ledger, rows.take(span), places(span) - np.int32(start))
+        self._recount(
+            np.flatnonzero(ledger.users["recount"][: len(ends) // 2]).astype(np.int32), True
+        )
 
     def _recount(self, users: I32, wholly: bool = False) -> None:
         ledger = self.state.ledger
@@ -186,16 +218,38 @@ class Writer:
             rows = rows[state.ledger.events[field][rows] == wanted]
         if edit.heir is not None:
             heir = int(self.intern_texts("user_ids", Texts.of([edit.heir]))[0])
-        self.make_room()
+        self._take_out(rows, heir)
 
-        ledger = state.ledger
-        items = np.unique(ledger.events["item"][rows])
-        users = np.array([user] if heir == t.NONE else [user, heir], np.int32)
+    def expire(self, before: int, most: int) -> bool:
+        """Remove the events that happened before a time, unless there are more than `most`."""
+        found = np.empty(most + 1, np.int32)
+        count, oldest = older_than(self.state.ledger, before, found)
+        if count > most:
+            return False
+        self._take_out(found[:count], t.NONE)
+        self.state.details.progress[OLDEST] = min(oldest, LATEST_US)
+        return True
+
+    def _take_out(self, rows: I32, heir: int) -> None:
+        self.make_room()
+        state, ledger = self.state, self.state.ledger
+        items, losers = (np.unique(ledger.events[field][rows]) for field in ("item", "user"))
+        users = losers if heir == t.NONE else np.append(losers, np.int32(heir))
         take_out(ledger, state.factors.sizes, rows, heir)
         self._recount(users)
         ledger.items["waiting"][items] += 1
+        self.solve_anew(users, items)
+        for user in losers[ledger.users["count"][losers] == 0].tolist():
+            state.user_ids.forget(user)
+
+    def solve_anew(self, users: I32, items: I32) -> None:
+        """Solve these users, and those of these items that have enough events waiting."""
+        ledger = self.state.ledger
         for field in ("waiting", "graded_waiting"):
             ledger.users[field][users] = ledger.users["count"][users] + 1
-        refresh(ledger, state.factors, users, items, self._slots)
-        if ledger.users["count"][user] == 0:
-            state.user_ids.forget(user)
+        refresh(ledger, self.state.factors, users, items, self._slots)
+
+    def learn_again(self, first: int) -> None:
+        """Learn the recorded events from this row on, as if they had just arrived."""
+        self.make_room()
+        absorb(self.state.ledger, self.state.factors, first, self._slots)

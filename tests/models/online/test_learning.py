@@ -33,8 +33,8 @@ def test_pair_weights_and_dislikes():
     events = [event("u", "five")] * 5 + [event("u", "bought", "purchase"), event("u", "odd", "odd")]
     events += [event("u", "hated"), event("u", "hated", "dislike"), event("u", "low", rating=1.0)]
     events += [event("u", "forgiven", rating=1.0), event("u", "forgiven", rating=5.0)]
-    state = Builder(event_table(events)).plain
-    weights = Matrices(state.ledger).weights.toarray()[0]
+    state = Builder(event_table(events)).state(None)
+    weights = Matrices.of(state).weights.toarray()[0]
     assert {state.item_ids.text(n): w for n, w in enumerate(weights)} == pytest.approx(
         {"five": 1 + math.log(5), "bought": 1 + math.log(4), "odd": 1, "hated": 0, "low": 0}
         | {"forgiven": 1 + math.log(2)}

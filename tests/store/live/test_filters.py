@@ -15,8 +15,8 @@ from freshrank.store.live.rules import RING, USED
 from freshrank.store.live.texts import attribute_texts
 from freshrank.store.live.write.attributes import announce, spare_values
 from freshrank.store.live.write.build import Builder
+from freshrank.store.live.write.capture import capture, restore
 from freshrank.store.live.write.catalogue import change_items
-from freshrank.store.live.write.restore import restore
 from freshrank.store.live.write.writer import Writer
 from freshrank.store.records.attributes import BUILT_IN, CLEARED
 from freshrank.store.records.entries import Erase
@@ -66,7 +66,7 @@ def test_filters_agree_with_mongomock_as_items_and_events_change(writer, seed):
             sizes.add(len(expected))
     assert len(sizes) > 50
 
-    state = restore(writer.state.capture())
+    state = restore(copy := capture(writer.state), map(copy.pages.get, copy.digests), None)
     for item, document in documents.items():
         if own := {name: value for name, value in document.items() if name not in BUILT_IN}:
             assert json.dumps(attributes(state, item), sort_keys=True) == json.dumps(

@@ -1,13 +1,18 @@
 import pytest
 
+from freshrank.store.live.write.capture import capture as capture_of
 from freshrank.store.records.vocabulary import KNOWN_TYPES
 from freshrank.store.redis.archive import store_snapshot
 from freshrank.store.redis.database import Database, DatabaseSettings
-from freshrank.store.redis.history import read_history
+from freshrank.store.redis.export import events_by_time
 from freshrank.store.redis.lease import Lease
 from freshrank.store.redis.log import Log
 from freshrank.workers.updater.loading import Loader
 from tests.toys import event
+
+
+def stored_items(database):
+    return [item for table in events_by_time(database) for item in table["item"].to_pylist()]
 
 
 class Store:
@@ -26,7 +31,7 @@ class Store:
 
     def capture(self):
         self.log.request_snapshot()
-        return Loader(self.database, KNOWN_TYPES, (), lambda *_: None).load().state.capture()
+        return capture_of(Loader(self.database, KNOWN_TYPES, (), lambda *_: None).load().state)
 
     def snapshot(self, capture=None):
         capture = capture or self.capture()
@@ -35,7 +40,7 @@ class Store:
             store_snapshot(self.database, lease, capture, False)
 
     def items(self):
-        return sorted(read_history(self.database).events["item"].to_pylist())
+        return sorted(stored_items(self.database))
 
     def dump(self):
         return {key: self.client.dump(key) for key in self.client.scan_iter()}

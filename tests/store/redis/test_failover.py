@@ -11,12 +11,12 @@ import pytest
 
 from freshrank.store.redis.database import Database, DatabaseSettings, UnavailableError
 from freshrank.store.redis.errors import RefusedError
-from freshrank.store.redis.history import read_history
 from freshrank.store.redis.log import Log
 from freshrank.store.redis.server import require_usable, risks
 from tests.faults.group import Group, Sentinel
 from tests.harness import RedisServer, free_port, wait_for
 from tests.needs import program
+from tests.store.redis.conftest import stored_items
 from tests.toys import event
 
 
@@ -52,7 +52,7 @@ def writing(url):
         for writer in writers:
             writer.result()
     with connected(url) as database:
-        stored = read_history(database).events["item"].to_pylist()
+        stored = stored_items(database)
     assert set(acknowledged) - set(stored) == set()
     assert len(stored) == len(set(stored))
 

@@ -10,12 +10,14 @@ from hypothesis import strategies as st
 from freshrank.models.online import tables as t
 from freshrank.models.online.recipe import Recipe
 from freshrank.store.live.write.build import Builder
+from freshrank.store.live.write.capture import capture
 from freshrank.store.records.entries import Erase, Merge, TakeBack
 from freshrank.store.records.events import Event, event_table
 from freshrank.store.records.vocabulary import KNOWN_TYPES
-from freshrank.store.redis import archive
+from freshrank.store.redis import archive, export, span
 from freshrank.store.redis.database import Database, DatabaseSettings
-from freshrank.store.redis.history import read_history
+from freshrank.store.redis.export import events_by_time
+from freshrank.store.redis.history import events_of
 from freshrank.store.redis.lease import Lease, LeaseLostError
 from freshrank.store.redis.log import Log
 from freshrank.store.redis.registry import Registry
@@ -48,6 +50,9 @@ def connect(tmp_path_factory):
 
         with pytest.MonkeyPatch.context() as patch:
             patch.setattr(archive, "SEGMENT_ROWS", 4)
+            patch.setattr(span, "_CHANGES_AT_ONCE", 7)
+            patch.setattr(export, "_RUN_ROWS", 2)
+            patch.setattr(export, "_LEAST_MERGED", 3)
             yield new_service
         for database in opened:
             database.close()
@@ -71,7 +76,7 @@ def test_history_and_live_state_agree_with_a_list(connect, steps):
     for step in steps:
         if step == "snapshot":
             follower.catch_up(log.request_snapshot())
-            archive.store_snapshot(database, lease, follower.state.capture(), False)
+            archive.store_snapshot(database, lease, capture(follower.state), False)
         elif step == "restart":
             follower = loader.load()
         elif isinstance(step, list):
@@ -83,7 +88,8 @@ def test_history_and_live_state_agree_with_a_list(connect, steps):
 
     expected.sort(key=lambda e: e.timestamp)
     for user in (None, *"abc"):
-        stored = [Event(**row) for row in read_history(database, user).events.to_pylist()]
+        tables = [events_of(database, user)] if user else events_by_time(database)
+        stored = [Event(**row) for table in tables for row in table.to_pylist()]
         assert stored == [e for e in expected if user in (None, e.user)]
     follower.catch_up(log.head().position)
     state = follower.state

@@ -44,7 +44,7 @@ class Shopping:
 
     @classmethod
     def of(cls, builder: Builder) -> "Shopping":
-        rows, kinds = builder.rows.take(slice(-_NEWEST_EVENTS, None)), builder.plain.ledger.types
+        rows, kinds = builder.rows.take(slice(-_NEWEST_EVENTS, None)), builder.outline.ledger.types
         rows = rows.take(kinds["weight"][rows.types] > 0)
         count, baskets = len(rows.users), basket_numbers(rows)
         what = rows.items.astype(np.int64) << 20 | rows.types

@@ -7,10 +7,12 @@ from typing import Any
 
 import numpy as np
 
+from freshrank.models.eals.batch import entries_by_item
 from freshrank.models.errors import InvalidInputError
 from freshrank.models.online.recipe import Recipe
 from freshrank.models.primal_cr.batch import default_reg
 from freshrank.store.live.write.build import Builder
+from freshrank.store.records.columns import is_blank
 from freshrank.workers.trainer.tuning.holdout import order_is_artificial
 
 RERANK = "rerank"
@@ -46,7 +48,7 @@ def typical_length(builder: Builder) -> float:
         return 1.0
     sides = (
         np.count_nonzero(np.diff(weights.indptr)),
-        np.count_nonzero(np.bincount(weights.indices)),
+        np.count_nonzero(entries_by_item(weights)),
     )
     return sum(math.sqrt(weights.nnz / side) for side in sides) / 2
 
@@ -87,14 +89,14 @@ class Limits:
     has_preferences: bool
 
     @classmethod
-    def of(cls, builder: Builder, events: Any, fixed: Mapping[str, float | int]) -> "Limits":
+    def of(cls, builder: Builder, fixed: Mapping[str, float | int]) -> "Limits":
         kinds: dict[str, Any] = {field.name: field.type for field in fields(Recipe)}
         if unknown := sorted(set(fixed) - {*kinds, RERANK}):
             raise InvalidInputError(f"{unknown[0]} is no model setting; use {', '.join(kinds)}")
         settings = {name: kinds[name](value) for name, value in fixed.items() if name != RERANK}
-        if order_is_artificial(builder.rows, events):
+        if order_is_artificial(builder.rows):
             settings.setdefault("trend_span", FLAT_TREND)
-        return cls(settings, events["over"].null_count < len(events))
+        return cls(settings, not is_blank(builder.events["over"]))
 
     @property
     def blend_is_free(self) -> bool:

@@ -51,7 +51,7 @@ class Example(NamedTuple):
 
 def untaught(holdout: Holdout, plans: Collection[str]) -> dict[str, Reranker]:
     """Rerankers that see all that is on offer, and order it as a model without them would."""
-    ledger, rerankers = holdout.builder.plain.ledger, {}
+    ledger, rerankers = holdout.builder.totals, {}
     for plan in plans:
         quotas, features = _OFFERS[plan]
         weights = dict.fromkeys(features.split(), 0.0) | {"score": 1.0}

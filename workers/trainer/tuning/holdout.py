@@ -8,6 +8,7 @@ import numpy as np
 
 from freshrank.models.arrays import F64, I32, I64, Array
 from freshrank.models.online import tables as t
+from freshrank.models.online.ledger import count_off
 from freshrank.models.online.scale import judge
 from freshrank.models.online.tables import Rows
 from freshrank.store.live.write.build import Builder
@@ -25,9 +26,9 @@ _GRADE_STEPS = 4
 _MOST_TIMES, _HEAVY_PLACE = 3, 5
 
 
-def grade(builder: Builder) -> F64:
-    """What a hit on each event is worth: its type's weight, or more the higher it was rated."""
-    rows, ledger = builder.rows, builder.plain.ledger
+def grade(builder: Builder, first: int = 0) -> F64:
+    """The worth of a hit on each event from `first` on: its type's weight, scaled by its rating."""
+    rows, ledger = builder.rows.take(slice(first, None)), builder.outline.ledger
     dislikes, places = judge(ledger, rows.types, rows.ratings)
     worth = ledger.types["weight"][rows.types].astype(np.float64)
     if (rated := ~np.isnan(places)).any():
@@ -49,24 +50,25 @@ def fair(worth: F64, users: I32) -> F64:
     return worth / worth[worth > 0].mean() if worth.any() else worth
 
 
-def first_meetings(rows: Rows) -> Array:
-    """Whether each event's item was new to its user. Lists leave out the others."""
-    pairs = (rows.users.astype(np.int64) << 32)[:, None] + np.column_stack([rows.items, rows.overs])
-    first = np.zeros(pairs.size, bool)
-    first[np.unique(pairs, return_index=True)[1]] = True
-    return first[::2]
+def first_meetings(rows: Rows, first: int) -> Array:
+    """Whether the item of each event from `first` on was new to its user. Lists omit the others."""
+    theirs = np.zeros(rows.users.max(initial=0) + 1, bool)
+    theirs[rows.users[first:]] = True
+    users, items, overs = (column[theirs[rows.users]] for column in rows[:3])
+    pairs = (users.astype(np.int64) << 32)[:, None] + np.column_stack([items, overs])
+    new = np.zeros(pairs.size, bool)
+    new[np.unique(pairs, return_index=True)[1]] = True
+    return new[::2][len(users) - len(rows.users) + first :]
 
 
-def order_is_artificial(rows: Rows, events: Any) -> bool:
+def order_is_artificial(rows: Rows) -> bool:
     """Whether the log was sent item by item, user by user or group by group.
 
     Its end then says nothing about the future, and a trend that predicts it is an artefact.
     """
-    count, times = len(rows.users), events["timestamp"]
-    if count < 4:
+    if (count := len(rows.users)) < 4:
         return False
-    first, last = times[0].as_py() or 0, times[-1].as_py() or 0
-    if last - first > _BULK_US and count > _SHORT_LOG:
+    if rows.times[-1] - rows.times[0] > _BULK_US and count > _SHORT_LOG:
         return False
     early = np.zeros(rows.users.max() + 1, bool)
     early[rows.users[: count // 3]] = True
@@ -90,14 +92,13 @@ def sample(users: I32, most: int) -> I64:
 
     But a user with far more events than any others keeps only their newest.
     """
-    counts, order = np.bincount(users), np.argsort(users, kind="stable")
-    later = np.empty(len(users), np.int64)  # how many of its user's events follow each
-    later[order] = np.cumsum(counts)[users[order]] - 1 - np.arange(len(users))
+    counts = np.zeros(users.max(initial=-1) + 1, np.int32)
+    later = count_off(users[::-1].copy(), counts)[::-1]  # how many of its user's events follow each
     chances = np.random.default_rng(SEED).random(len(counts))
-    kept = later < _most_for_one(counts)
-    chosen = chances <= max(most / max(int(kept.sum()), 1), chances.min(initial=1.0))
-    kept &= chosen[users] & (later < _most_for_one(counts * chosen))
-    return np.flatnonzero(kept)[-most:]
+    limit = _most_for_one(counts)
+    chosen = chances <= max(most / max(np.minimum(counts, limit).sum(), 1), chances.min(initial=1))
+    limit = min(limit, _most_for_one(counts * chosen), len(users))
+    return np.flatnonzero(chosen[users] & (later < int(limit)))[-most:]
 
 
 class Holdout:
@@ -106,11 +107,12 @@ class Holdout:
     `worth` is that of a hit in a list of unseen items, and `any_worth` in a list of all.
     """
 
-    def __init__(self, events: Any, whole: Builder, replayed: int, catalogue: Any = None) -> None:
-        cut, worth, users = len(events) - replayed, grade(whole), whole.rows.users
-        self.past, self.slice, self.catalogue = events[:cut], events[cut:], catalogue
-        self.types, self.any_worth = dict(whole.types), fair(worth[cut:], users[cut:])
-        self.worth = fair((worth * first_meetings(whole.rows))[cut:], users[cut:])
+    def __init__(self, whole: Builder, replayed: int, catalogue: Any = None) -> None:
+        cut = len(whole.events) - replayed
+        worth, users = grade(whole, cut), whole.rows.users[cut:]
+        self.past, self.slice, self.catalogue = whole.events[:cut], whole.events[cut:], catalogue
+        self.types, self.any_worth = dict(whole.types), fair(worth, users)
+        self.worth = fair(worth * first_meetings(whole.rows, cut), users)
         self._builder: Builder | None = None
         self._lock = threading.Lock()
 
@@ -118,7 +120,6 @@ class Holdout:
     def of(
         cls,
         builder: Builder,
-        events: Any,
         catalogue: Any = None,
         *,
         share: float,
@@ -126,7 +127,7 @@ class Holdout:
         most_events: int,
     ) -> "Holdout":
         """Hold out a share of the history, or of a sample of it."""
-        artificial = order_is_artificial(builder.rows, events)
+        events, artificial = builder.events, order_is_artificial(builder.rows)
         if len(sampled := sample(builder.rows.users, most_events)) < len(events):
             events = events.take(sampled)
             builder = Builder(events, types=builder.types)
@@ -134,7 +135,7 @@ class Holdout:
             column, times = events.schema.get_field_index("timestamp"), events["timestamp"]
             events = events.take(interleaved(builder.rows)).set_column(column, "timestamp", times)
             builder = Builder(events, types=builder.types)
-        return cls(events, builder, min(int(share * len(events)), most_replayed), catalogue)
+        return cls(builder, min(int(share * len(events)), most_replayed), catalogue)
 
     @property
     def builder(self) -> Builder:

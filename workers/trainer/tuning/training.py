@@ -9,6 +9,7 @@ from typing import Any
 from freshrank.models.online.recipe import Recipe
 from freshrank.store.live.write.build import Builder
 from freshrank.store.records.model import Model
+from freshrank.workers.background import release_memory
 from freshrank.workers.trainer.fit import Cluster, fit_model
 from freshrank.workers.trainer.tuning.baskets import Shopping
 from freshrank.workers.trainer.tuning.defaults import RERANK, Limits, Scale, default_recipe
@@ -25,7 +26,7 @@ LEAST_TO_TUNE = 1000
 # features such as popularity at their true size.
 _USUAL: dict[str, Any] = {"share": 0.15, "most_replayed": 10_000, "most_events": 400_000}
 _QUICK: dict[str, Any] = {"share": 0.15, "most_replayed": 3000, "most_events": 150_000}
-_TO_RERANK: dict[str, Any] = {"share": 0.2, "most_replayed": 30_000, "most_events": 5_000_000}
+_TO_RERANK: dict[str, Any] = {"share": 0.2, "most_replayed": 30_000, "most_events": 3_000_000}
 
 
 @dataclass(frozen=True)
@@ -85,7 +86,6 @@ def _fit(
 
 def train(
     builder: Builder,
-    events: Any,
     *,
     tune: bool,
     live: Live | None,
@@ -94,17 +94,19 @@ def train(
     threads: int | None = None,
     progress: Progress = silent,
     cluster: Cluster | None = None,
+    frugal: bool = False,
 ) -> Outcome:
-    """A model of `events`, which `builder` was made from, and the verdict on it.
+    """A model of the builder's history, and the verdict on it.
 
-    The same history gives the same model, for any number of threads.
+    The same history gives the same model, for any number of threads. If `frugal`, the builder
+    keeps only its matrices once the samples are drawn.
     """
     started, cluster = time.perf_counter(), cluster or Cluster(threads)
     progress(0.0, "preparing")
-    limits, scale = Limits.of(builder, events, fixed), Scale.of(builder)
+    limits, scale = Limits.of(builder, fixed), Scale.of(builder)
     recipe = scale.admit(live.recipe) if live and not tune else default_recipe(builder, scale)
     recipe = limits.apply(recipe)
-    large_enough = len(events) >= LEAST_TO_TUNE
+    large_enough = len(builder.events) >= LEAST_TO_TUNE
     shopping = Shopping.of(builder)
     lessons = {
         "next": tune or (live and live.reranked),
@@ -115,21 +117,28 @@ def train(
     plans = [plan for plan, wanted in lessons.items() if wanted and may_rerank]
     chosen_at, validated_at = (0.65, 0.9) if tune else (0.1, 0.5)
 
-    trials, holdout = 0, None
-    if large_enough and (tune or not live):
-        holdout = Holdout.of(builder, events, **(_USUAL if tune else _QUICK))
+    trials, chooses = 0, large_enough and (tune or not live)
+    to_rerank = Holdout.of(builder, catalogue, **_TO_RERANK) if plans else None
+    if chooses or not to_rerank:
+        holdout = Holdout.of(builder, **(_QUICK if chooses and not tune else _USUAL))
+    else:
+        holdout = to_rerank
+    if frugal:
+        builder.keep_only_matrices()
+    release_memory()
+    if chooses:
         sampled = Scale.of(holdout.builder)
         recipe = limits.apply(scale.carry(recipe, sampled))
         if tune:
             search = Search(holdout, limits, cluster, _stage(progress, "tuning", 0.0, chosen_at))
             recipe, trials = search.run(recipe), search.trials
+            del search
         else:
             recipe = run_trial(Trial(holdout, recipe, limits, threads)).recipe
         recipe = limits.apply(sampled.carry(recipe, scale))
 
-    if plans:
-        holdout = Holdout.of(builder, events, catalogue, **_TO_RERANK)
-    holdout = holdout or Holdout.of(builder, events, **_USUAL)
+    holdout = to_rerank or holdout
+    release_memory()
     sampled = Scale.of(holdout.builder)
     validation = Validation(
         holdout, threads, cluster, _stage(progress, "replaying", chosen_at, validated_at)
@@ -139,6 +148,8 @@ def train(
         scale.carry(recipe, sampled), rival, limits, plans, shopping.repeats_baskets
     )
     recipe = replace(validated.recipe, reg=recipe.reg, taste_reg=recipe.taste_reg)
+    del holdout, to_rerank, validation
+    release_memory()
 
     tick = _stage(progress, "fitting", validated_at, 1.0)
     model, curves = _fit(builder, recipe, threads, cluster, tick)

@@ -35,7 +35,7 @@ def test_the_learnt_lists_beat_their_baselines(log):
     def serve(history):
         builder = Builder(history)
         live = Live(default_recipe(builder, Scale.of(builder)), reranked=False)
-        model = train(builder, history, tune=False, live=live, fixed={}).model
+        model = train(builder, tune=False, live=live, fixed={}).model
         assert "again" in model.rerankers
         return builder.state(model)
 

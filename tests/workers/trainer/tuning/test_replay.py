@@ -21,9 +21,7 @@ from tests.workers.histories import groups, listed, table, walks
 
 
 def held_out(events, most_events=10**6):
-    return Holdout.of(
-        Builder(events), events, share=0.2, most_replayed=500, most_events=most_events
-    )
+    return Holdout.of(Builder(events), share=0.2, most_replayed=500, most_events=most_events)
 
 
 def test_ndcg_by_place():
@@ -63,7 +61,7 @@ def test_a_hit_is_worth_its_grade_and_repeats_and_dislikes_nothing():
     ]
     rows += [("v", stars, {"type": "rating", "rating": stars}) for stars in (1, 3, 5)]
     events = table(rows)
-    worth = Holdout(events, Builder(events), len(events)).worth
+    worth = Holdout(Builder(events), len(events)).worth
     assert worth / worth[0] == pytest.approx([1, 4, 0, 0, 0, 0, 0, 0.5, 2.5])
 
 
@@ -71,9 +69,9 @@ def test_a_hit_is_worth_its_grade_and_repeats_and_dislikes_nothing():
 def test_a_log_sent_in_bulk_order_is_interleaved(order):
     events = groups(order=order)
     rows = Builder(events).rows
-    assert order_is_artificial(rows, events) == (order != "mixed")
+    assert order_is_artificial(rows) == (order != "mixed")
     mixed = events.take(interleaved(rows))
-    assert not order_is_artificial(Builder(mixed).rows, mixed)
+    assert not order_is_artificial(Builder(mixed).rows)
     if order != "by item":
         assert mixed.sort_by("user") == events.sort_by("user")
 
@@ -98,7 +96,7 @@ def test_no_user_weighs_more_than_a_few_others():
 
 def test_reordered_lists_foretell_a_real_replay_of_the_new_blend():
     events = walks(2500, DEPTH)
-    holdout, limits = held_out(events), Limits.of(Builder(events), events, {})
+    holdout, limits = held_out(events), Limits.of(Builder(events), {})
     past = holdout.builder
     recipe = limits.apply(default_recipe(past, Scale.of(past)))
     model, probe = fit_model(past, recipe), Probe(holdout, recipe, limits)

@@ -136,7 +136,7 @@ def test_factors_that_are_not_finite_are_rejected():
             return users, items * np.nan
 
     events = groups()
-    outcome = train(Builder(events), events, tune=False, live=None, fixed={}, cluster=Diverging())
+    outcome = train(Builder(events), tune=False, live=None, fixed={}, cluster=Diverging())
     assert "not finite" in outcome.rejection
     json.dumps(outcome.metrics, allow_nan=False)
 

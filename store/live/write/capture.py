@@ -1,0 +1,89 @@
+"""Cutting live state into a snapshot's pages, and making it from them again.
+
+The factors of users who have done nothing since the model went live are left out. They are most
+of what would not compress, and the model gives them again.
+"""
+
+from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
+from math import inf
+from pathlib import Path
+
+import numpy as np
+
+from freshrank.models.arrays import Array
+from freshrank.models.errors import DamagedError
+from freshrank.models.online import tables as t
+from freshrank.models.online.matrices import Matrices
+from freshrank.store.live.memory import raw
+from freshrank.store.live.state import About, State, layout_digest
+from freshrank.store.live.write.build import discarding
+from freshrank.store.live.write.install import derive_users, sum_users
+from freshrank.store.records.capture import Capture, Page
+from freshrank.store.records.model import Model
+
+_PAGE_BYTES = 1 << 16
+_USER_FACTORS = "factors.users"
+
+
+def _is_derived(users: Array) -> Array:
+    untouched = (users["version"] == t.DERIVED) & (users["waiting"] == 0)
+    return np.asarray(untouched & (users["count"] > users["idle"]))
+
+
+def pages_of(state: State) -> Iterator[Page]:
+    """Views, which change with the state."""
+    memory, users = state.memory, state.ledger.users
+    for name, array in memory.contents().items():
+        if not (width := memory.layout.row_bytes(name)):
+            continue
+        words = width // 4 if array.itemsize % 4 == 0 and width < _PAGE_BYTES else 0
+        step, gradual = max(_PAGE_BYTES // width, 1), array.dtype.kind != "f"
+        for start in range(0, len(array), step):
+            rows = array[start : start + step]
+            if name == _USER_FACTORS:
+                known = users[start : min(start + step, state.count(t.USERS))]
+                kept, rows = np.flatnonzero(~_is_derived(known)), np.zeros_like(rows)
+                rows[kept] = array[start + kept]
+            yield Page(raw(rows), words, gradual)
+
+
+def capture(
+    state: State, stored: Collection[bytes] = (), most_bytes: float = inf
+) -> Capture | None:
+    """The state, with a copy of each page that is not `stored`. None if those are too many."""
+    digests, pages = [], dict[bytes, Page]()
+    for page in pages_of(state):
+        digests.append(digest := page.digest())
+        if digest not in stored and digest not in pages:
+            if (most_bytes := most_bytes - len(page.data)) < 0:
+                return None
+            pages[digest] = page._replace(data=page.data.copy())
+    about, rows = state.memory.about, dict(state.memory.reserved)
+    return Capture(state.position, layout_digest(), about, rows, digests, pages)
+
+
+def restore(
+    captured: Capture,
+    pages: Iterable[Page],
+    load_model: Callable[[int], Model],
+    folders: Sequence[Path] = (),
+    threads: int | None = None,
+) -> State:
+    """The state that a capture of this release's layout holds. `pages` are all its, in order."""
+    wrong_size, parts = DamagedError("a snapshot has the wrong size"), (p.data for p in pages)
+    with discarding(State.allocate(About(**captured.about), captured.rows, folders)) as state:
+        for name, rows in captured.rows.items():
+            target = raw(state.memory.arrays[name][:rows])
+            while len(target):
+                if not 0 < len(part := next(parts, target[:0])) <= len(target):
+                    raise wrong_size
+                target[: len(part)] = part
+                target = target[len(part) :]
+        if next(parts, None) is not None:
+            raise wrong_size
+        derived = np.flatnonzero(_is_derived(state.ledger.users[: state.count(t.USERS)]))
+        if len(derived) and state.about.model:
+            model, weights = load_model(state.about.model), Matrices.of(state).weights
+            derive_users(state, model, weights, derived, threads)
+            sum_users(state, threads)
+    return state
