@@ -17,7 +17,7 @@ from pydantic_settings import (
 
 from freshrank.models.errors import InvalidInputError
 from freshrank.service.settings import ApiSettings
-from freshrank.store.files import ReadOptions
+from freshrank.store.files.options import CatalogueOptions, ReadOptions
 from freshrank.store.redis.database import DatabaseSettings
 from freshrank.workers.settings import WorkerSettings
 
@@ -67,11 +67,16 @@ class Settings(WorkerSettings, ReadOptions, DatabaseSettings, ApiSettings, Serve
     model_config = ConfigDict(extra="forbid", allow_inf_nan=False)
 
     def read_options(self, items: bool = False) -> ReadOptions:
-        """How to read `load`, or `items`. With both, only the catalogue's own columns are its."""
-        names = set(ReadOptions.model_fields)
+        """How to read `load`, or `items`."""
         if items and self.load:
-            names = {"title_column", "categories_column", "hidden_column", "skip_bad_rows", "anew"}
-        return ReadOptions(**self.model_dump(include=names))
+            return self.catalogue_options()
+        return ReadOptions(**self.model_dump(include=set(ReadOptions.model_fields)))
+
+    def catalogue_options(self) -> CatalogueOptions:
+        """How to read a catalogue beside a file of events, which most options are about."""
+        own = {"title_column", "categories_column", "hidden_column"}
+        shared = {"encoding", "skip_bad_rows", "anew"}
+        return CatalogueOptions(**self.model_dump(include=own | shared))
 
     @property
     def roles(self) -> tuple[Role, ...]:

@@ -82,7 +82,7 @@ def evaluate(
         events = checked.table()
     catalogue = None
     if items:
-        with check_file(items, settings.read_options(items=True), items=True) as checked:
+        with check_file(items, settings.catalogue_options(), items=True) as checked:
             catalogue = upserts(checked.table())
     with progress_bar("Evaluating") as advance:
         result = evaluation.evaluate(

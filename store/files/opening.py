@@ -10,13 +10,13 @@ from freshrank.store.files.delimited import open_delimited
 from freshrank.store.files.json_records import JsonRecords, is_json
 from freshrank.store.files.layout import map_content
 from freshrank.store.files.lines import Lines, holders
-from freshrank.store.files.options import ReadOptions
+from freshrank.store.files.options import CatalogueOptions, ReadOptions
 from freshrank.store.files.parquet import Parquet
 from freshrank.store.files.reading import Reading, check_mapping, choose
 from freshrank.store.files.report import BadFileError, Report
 from freshrank.store.files.source import Source
 from freshrank.store.files.table import Chunk, Mapping, Table
-from freshrank.store.files.text import Text
+from freshrank.store.files.text import Text, encoding_if_needed
 from freshrank.store.files.workbook import Workbook
 
 _MARKUP = re.compile(rb"\s*<(!doctype|html|\?xml|table)", re.IGNORECASE)
@@ -98,7 +98,10 @@ class Opener:
             return Workbook(source, fields, options, self._max_bytes, report, stack)
         if container != "text":
             raise BadFileError("is an archive; unpack it")
-        text = Text(source, options.encoding, report)
+        encoding = options.encoding
+        if encoding and isinstance(options, CatalogueOptions):
+            encoding = encoding_if_needed(source, encoding)
+        text = Text(source, encoding, report)
         if not (head := next(text.blocks())).strip():
             if any(block.strip() for block in text.blocks()):
                 raise BadFileError("starts with a long blank; check the export that made it")

@@ -65,3 +65,10 @@ class ReadOptions(BaseModel):
     def column(self, field: str) -> str | None:
         """What was asked for as the column of `field`, if anything."""
         return getattr(self, f"{field}_column", None) or None
+
+
+class CatalogueOptions(ReadOptions):
+    """For a catalogue that comes beside a file of events, and need not be saved as that one is.
+
+    `encoding` applies only if the catalogue is not Unicode, and is valid in that encoding.
+    """

@@ -10,6 +10,7 @@ from freshrank.store.files.report import BadFileError, Report
 from freshrank.store.files.source import BLOCK_BYTES, Source
 
 MAX_ROW_BYTES = 4 << 20
+_HEAD_BYTES = 4096
 
 # UTF-32's mark starts with UTF-16's, so it comes first.
 _MARKS = {
@@ -43,7 +44,7 @@ class Text:
 
     def __init__(self, source: Source, encoding: str | None, report: Report) -> None:
         self._source, self._report = source, report
-        head = source.head(4096)
+        head = source.head(_HEAD_BYTES)
         self._encoding = _known(encoding) if encoding else _detect(head)
         self._lenient = not encoding and self._encoding == "utf-8"
         report.encoding = self._encoding
@@ -118,6 +119,24 @@ class Text:
         for stray in set("".join(runs)):
             text = text.replace(stray, _WESTERN.get(ord(stray), stray))
         return text.encode()
+
+
+def encoding_if_needed(source: Source, encoding: str) -> str | None:
+    """This encoding, if the text is valid in it and is not Unicode."""
+    is_unicode = _detect(source.head(_HEAD_BYTES)) != "utf-8" or _is_valid(source, "utf-8")
+    return encoding if not is_unicode and _is_valid(source, _known(encoding)) else None
+
+
+def _is_valid(source: Source, encoding: str) -> bool:
+    decoder = codecs.getincrementaldecoder(encoding)()
+    source.file.seek(0)
+    try:
+        while raw := source.file.read(BLOCK_BYTES):
+            decoder.decode(raw)
+        decoder.decode(b"", final=True)
+    except UnicodeError:
+        return False
+    return True
 
 
 def _is_foreign(run: str) -> bool:

@@ -10,6 +10,7 @@ import subprocess
 import pytest
 
 from freshrank.settings import load_settings
+from freshrank.store.files import read_items
 from tests.harness import COMMAND, STILL, environment, free_port, grouped_events, run_command
 
 
@@ -64,6 +65,31 @@ def test_a_bad_file_stops_serve_and_stores_nothing(serve, tmp_path):
     assert "Traceback" not in service.log()
     service.flags.append("--skip-bad-rows")
     assert service.start().status()["events"] == 1
+
+
+@pytest.mark.parametrize(
+    ("named", "saved", "title"),
+    [
+        ("cp1251", "cp1251", "Книга"),
+        ("cp1251", "utf-8", "Книга"),
+        ("cp1251", "utf-16", "Книга"),
+        ("utf-8", "cp1252", "Café"),
+    ],
+)
+def test_the_encoding_of_events_serves_a_catalogue_that_needs_it(tmp_path, named, saved, title):
+    (path := tmp_path / "items.csv").write_text(f"item,title\na,{title}\n", saved)
+    settings = load_settings({"load": "events.csv", "items": path, "encoding": named}, None)
+    with read_items(path, settings.read_options(items=True)) as file:
+        assert file.table()["title"].to_pylist() == [title]
+
+
+def test_evaluate_does_not_look_for_the_columns_of_events_in_the_catalogue(tmp_path):
+    (events := tmp_path / "events.csv").write_text("user;Code\nann;a\n")
+    (items := tmp_path / "items.csv").write_text("item,title\na,Mug\n")
+    flags = "--item-column", "Code", "--delimiter", ";"
+    said = run_command("evaluate", events, "--items", items, *flags).stderr
+    assert "item = item, title = title" in said
+    assert "too few to evaluate" in said
 
 
 def on_a_terminal(*arguments):
