@@ -29,31 +29,32 @@ _UPLOAD_SCHEMA = EVENT_SCHEMA.set(
 def _send(client: Client, body: IO[bytes], query: dict[str, Any]) -> Any:
     size = body.seek(0, os.SEEK_END)
     body.seek(0)
-    with progress_bar("Importing") as advance:
+    with progress_bar("Comparing" if query["dry_run"] else "Importing") as advance:
 
         def pieces() -> Iterator[bytes]:
             while piece := body.read(1 << 18):
                 advance(0.5 * body.tell() / size, "sending")
                 yield piece
-            advance(0.5, "storing")
+            advance(0.5, "waiting" if query["dry_run"] else "storing")
 
         return client.call(
             "POST", "/v1/admin/import", content=pieces(), params=query, timeout_s=_LONG_S
         )
 
 
-def _send_rows(client: Client, file: CheckedFile) -> Any:
+def _send_rows(client: Client, file: CheckedFile, dry_run: bool) -> Any:
     """Send the checked rows as Parquet, which the service reads without guessing."""
     with tempfile.TemporaryFile() as packed:
         with pq.ParquetWriter(packed, _UPLOAD_SCHEMA) as writer:
             for batch in file.batches():
                 writer.write_batch(batch.cast(_UPLOAD_SCHEMA))
-        return _send(client, packed, {})
+        return _send(client, packed, {"dry_run": dry_run})
 
 
-def _send_file(client: Client, file: CheckedFile, catalogue: bool) -> Any:
+def _send_file(client: Client, file: CheckedFile, catalogue: bool, dry_run: bool) -> Any:
     """Send the file itself: the service needs its refunds, its logins and its lines too."""
-    query = file.options.model_dump(exclude_defaults=True) | {"catalogue": catalogue}
+    query = file.options.model_dump(exclude_defaults=True)
+    query |= {"catalogue": catalogue, "dry_run": dry_run}
     platform = file.findings.platform
     if platform.signs and platform is not ORDERS:
         # A service that knows no platforms refuses this, and so cannot misread the file.
@@ -69,6 +70,29 @@ def _send_file(client: Client, file: CheckedFile, catalogue: bool) -> Any:
     if "kind" not in done["report"]:
         say("Note: The service is older than this command, and read the file by its own rules.")
     return done
+
+
+def _upload(client: Client, file: CheckedFile, *, catalogue: bool, dry_run: bool) -> Any:
+    """Gives the service's answer, and says what only the service could find out."""
+    if file.findings.rows_say_all and not catalogue:
+        done = _send_rows(client, file, dry_run)
+        notes = [note for note in done["report"]["notes"] if "catalogue" in note]
+    else:
+        done = _send_file(client, file, catalogue, dry_run)
+        notes = [note for note in done["report"]["notes"] if note not in file.report.notes]
+    for note in notes:
+        say(f"Note: {note}")
+    return done
+
+
+def _compare_with_catalogue(client: Client, file: CheckedFile) -> None:
+    """For a dry run, which must work without a service too."""
+    try:
+        if client.call("GET", "/v1/admin/status")["items"]:
+            theirs = _upload(client, file, catalogue=False, dry_run=True)["report"]
+            file.report.sample = theirs.get("sample", file.report.sample)
+    except FreshrankError as error:
+        say(f"Note: Ids were not compared with the catalogue: {error}.")
 
 
 @with_flags(ReadOptions)
@@ -91,20 +115,15 @@ def import_file(
     with check_file(file, options, catalogue) as checked:
         report, what = checked.report, "items" if catalogue else "events"
         if dry_run:
+            if report.rows and not catalogue:
+                _compare_with_catalogue(client, checked)
             for line in ["First rows:", *report.sample_lines()] if report.sample else ():
                 say(line)
             print(
                 f"Would import {report.rows:,} {what} and skip {report.skipped:,}; nothing stored."
             )
             return
-        if checked.findings.rows_say_all and not catalogue:
-            done = _send_rows(client, checked)
-            notes = [note for note in done["report"]["notes"] if "catalogue" in note]
-        else:
-            done = _send_file(client, checked, catalogue)
-            notes = [note for note in done["report"]["notes"] if note not in report.notes]
-    for note in notes:
-        say(f"Note: {note}")
+        done = _upload(client, checked, catalogue=catalogue, dry_run=False)
     outcomes = {
         "already_stored": "were already stored",
         "too_old": "were dropped as older than retention_days",

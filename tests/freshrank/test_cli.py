@@ -92,6 +92,25 @@ def test_evaluate_does_not_look_for_the_columns_of_events_in_the_catalogue(tmp_p
     assert "too few to evaluate" in said
 
 
+def test_a_dry_run_compares_ids_with_the_catalogue_if_a_service_answers(serve, tmp_path):
+    service, path = serve(*STILL), tmp_path / "events.csv"
+    service.put({"item": "41", "title": "Plain Pin"})
+
+    def dry_run(content, url=service.url):
+        path.write_text(content)
+        result = run_command("import", path, "--dry-run", "--url", url)
+        assert result.stdout == "Would import 1 events and skip 0; nothing stored.\n"
+        return result.stderr
+
+    assert "has only 0 of this file's 1 items" in dry_run("user,item\nhal,PIN\n")
+    assert "catalogue" not in dry_run("user,item\nhal,41\n")
+    said = dry_run("Order Number,Email (Billing),SKU,Item Name,Item Cost\n1,hal,,Plain Pin,2\n")
+    assert "by title: 1." in said and '"item": "41"' in said
+    assert service.export() == []
+    said = dry_run("user,item\nhal,PIN\n", f"http://127.0.0.1:{free_port()}")
+    assert "not compared with the catalogue: no service answers" in said
+
+
 def on_a_terminal(*arguments):
     ours, theirs = pty.openpty()
     env = environment(TERM="xterm")
