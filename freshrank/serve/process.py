@@ -47,17 +47,27 @@ class Process:
         self.start()
 
     def start(self) -> None:
+        """After an `OSError`, as when the system has no process to spare, it can be tried again."""
+        theirs, ours = os.pipe()
         if self._pipe is not None:
             os.close(self._pipe)
-        theirs, self._pipe = os.pipe()
-        command = [sys.executable, "-P", "-m", "freshrank.serve.child", self.role, str(theirs)]
+        self._pipe = ours
+        try:
+            self._launch(theirs)
+            os.write(ours, self._settings.to_json().encode() + b"\n")
+        finally:
+            os.close(theirs)
+        self._started, self.restart_at, self._silent_since = time.monotonic(), None, inf
+
+    def _launch(self, pipe: int) -> None:
+        command = [sys.executable, "-P", "-m", "freshrank.serve.child", self.role, str(pipe)]
 
         def spawn(*more: int) -> int:
             # In a group of its own, so that Ctrl-C reaches only the supervisor, which then stops
             # the roles in order. Not a session: Linux weighs niceness only within one.
             self._popen = subprocess.Popen(
                 [*command, *self._arguments],
-                pass_fds=(theirs, *self._descriptors, *more),
+                pass_fds=(pipe, *self._descriptors, *more),
                 env=_environment(self._settings),
                 process_group=0,
             )
@@ -67,9 +77,6 @@ class Process:
             self._replica.register(self.role, spawn)
         else:
             spawn()
-        os.write(self._pipe, self._settings.to_json().encode() + b"\n")
-        os.close(theirs)
-        self._started, self.restart_at, self._silent_since = time.monotonic(), None, inf
 
     @property
     def status(self) -> int | None:
