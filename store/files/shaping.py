@@ -71,7 +71,11 @@ def joined(chunks: list[Chunk]) -> Chunk:
         return chunks[0]
     cells = {name: pa.concat_arrays([c.text(name) for c in chunks]) for name in chunks[0].cells}
     broken = [row for chunk in chunks for row in chunk.broken]
-    return Chunk(np.concatenate([chunk.lines for chunk in chunks]), cells, broken)
+    whole = Chunk(np.concatenate([chunk.lines for chunk in chunks]), cells, broken)
+    for name in {name for chunk in chunks for name in chunk.misfits}:
+        masks = [chunk.misfits.get(name, np.zeros(len(chunk), bool)) for chunk in chunks]
+        whole.misfits[name] = np.concatenate(masks)
+    return whole
 
 
 def windows(chunks: Iterable[Chunk], rows: int) -> Iterator[Chunk]:

@@ -82,6 +82,7 @@ class Chunk:
         """These rows, which may repeat, with their faults."""
         cells = {name: column.take(rows) for name, column in self.cells.items()}
         chunk = Chunk(self.lines[rows], cells, self.broken)
+        chunk.misfits = {name: mask[rows] for name, mask in self.misfits.items()}
         for bad, name, values, cause in self._faults:
             chunk.refuse(bad[rows], name, cause, [values[row] for row in rows])
         return chunk

@@ -226,3 +226,13 @@ def test_microseconds_and_nanoseconds(events, time):
 
 def test_microseconds_with_no_header(events):
     assert events("a,b,1772442000000001\n")[0][0][5] == 1772442000000001
+
+
+@pytest.mark.usefixtures("small_blocks")
+@pytest.mark.parametrize(
+    "fields", [{"item": "a"}, {"items": ["a"]}, {"item": "a", "status": "paid"}], ids=str
+)
+def test_an_order_number_that_is_no_id_is_refused_in_any_layout(refusal, fields):
+    rows = [{"user": "ann", "order_id": number, **fields} for number in (*"abcdefgh", 1.5)]
+    error = refusal("\n".join(map(json.dumps, rows)), basket_column="order_id")
+    assert "line 9" in str(error) and "is not text or a whole number" in str(error)
