@@ -1,6 +1,6 @@
 // The form that sends one route's request, and shows the reply.
 
-import { key, send } from "./api.js";
+import { key, parse, send } from "./api.js";
 import { fill, h, notice } from "./dom.js";
 import { duration } from "./format.js";
 import { example, prose, signature, variants } from "./schema.js";
@@ -88,7 +88,7 @@ async function textOf(response) {
     }
   }
   try {
-    return JSON.stringify(JSON.parse(text), null, 2);
+    return JSON.stringify(parse(text), null, 2);
   } catch {
     return text;
   }

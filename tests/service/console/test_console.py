@@ -34,6 +34,14 @@ def test_pages_have_a_strict_policy_and_are_not_in_the_schema(films):
     assert not {"/", "/docs", "/console/{name}"} & set(films.get("/openapi.json")["paths"])
 
 
+def test_both_pages_link_to_every_section(films):
+    console, docs = (
+        re.findall(r"<a [^>]*>([^<]+)</a>", films.http.get(path).text.partition("</nav>")[0])
+        for path in ("/", "/docs")
+    )
+    assert console == docs and "Rules" in docs
+
+
 def test_sampled_users_are_distinct_and_not_erased(films):
     films.send({"user": "gone", "item": "a1"})
     films.call("DELETE", "/v1/users/gone", wait=True)
@@ -157,6 +165,14 @@ def test_api_page_lists_every_route_and_sends(page, films):
     page.see("#post-v1-events .schema", "timestamp")
     page.click("#post-v1-events button")
     page.see("#post-v1-events .reply", '"accepted": 1')
+
+
+def test_api_page_shows_every_digit_of_a_large_integer(page, films):
+    films.put({"item": "large", "attributes": {"code": 2**53 + 1}})
+    page.open(films, "docs#get-v1-items")
+    page.find("#get-v1-items [name=item]").send_keys("large", Keys.ENTER)
+    page.see("#get-v1-items .reply pre", str(2**53 + 1))
+    films.call("DELETE", "/v1/items/large", wait=True)
 
 
 def test_phone_width_and_dark_mode(page, films):
