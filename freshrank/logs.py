@@ -32,7 +32,7 @@ def printable(text: str) -> str:
     return "".join(c if c.isprintable() else repr(c)[1:-1] for c in text)
 
 
-def as_json(settings: Settings) -> bool:
+def _wants_json(settings: Settings) -> bool:
     return settings.log_format == "json" or (
         settings.log_format == "auto" and not sys.stderr.isatty()
     )
@@ -40,7 +40,7 @@ def as_json(settings: Settings) -> bool:
 
 def set_up(settings: Settings, role: str) -> None:
     handler = logging.StreamHandler()
-    handler.setFormatter(_Formatter(role, as_json(settings)))
+    handler.setFormatter(_Formatter(role, _wants_json(settings)))
     logging.basicConfig(level=logging.WARNING, handlers=[handler], force=True)
     logging.captureWarnings(True)
     logging.getLogger("freshrank").setLevel(settings.log_level.upper())

@@ -16,13 +16,13 @@ def say(line: str) -> None:
 
 
 @contextlib.contextmanager
-def progress_bar(label: str, known: bool = True) -> Iterator[Callable[..., None]]:
+def progress_bar(label: str) -> Iterator[Callable[..., None]]:
     """Gives a function that takes the fraction done, and perhaps the name of the stage."""
     text = TextColumn("{task.description}", markup=False)
     columns = text, BarColumn(), TaskProgressColumn(), TimeElapsedColumn()
     console = Console(stderr=True, quiet=not sys.stderr.isatty())
     with Progress(*columns, console=console, transient=True, redirect_stdout=False) as bar:
-        task = bar.add_task(label, total=1.0 if known else None)
+        task = bar.add_task(label, total=1.0)
 
         def advance(fraction: float, stage: str | None = None) -> None:
             bar.update(

@@ -10,9 +10,8 @@ from typing import Annotated, Any
 
 import typer
 
-from freshrank.cli.client import DEFAULT_URL, Client, Key
-from freshrank.cli.flags import given, with_flags
-from freshrank.cli.local import Config
+from freshrank.cli.client import DEFAULT_URL, LONG_S, Client, Key
+from freshrank.cli.flags import Config, given, with_flags
 from freshrank.logs import printable
 from freshrank.models.errors import FreshrankError, InvalidInputError
 from freshrank.serve import embedded
@@ -22,8 +21,6 @@ from freshrank.store.live.replica import Replica
 from freshrank.store.redis import check as store_check
 from freshrank.store.redis.database import Database, UnavailableError
 from freshrank.store.redis.server import require_usable
-
-_LONG_S = 3600
 
 
 @contextlib.contextmanager
@@ -98,7 +95,7 @@ def check(
     else:
         query = {"repair": repair, "accept_loss": accept_loss}
         client = Client(url or DEFAULT_URL, key)
-        report = client.call("POST", "/v1/admin/check", params=query, timeout_s=_LONG_S)
+        report = client.call("POST", "/v1/admin/check", params=query, timeout_s=LONG_S)
     if as_json:
         print(json.dumps(report, indent=2))
     else:

@@ -10,6 +10,8 @@ import typer
 from freshrank.models.errors import FreshrankError
 
 DEFAULT_URL = "http://127.0.0.1:8000"
+# For a request that reads or writes a whole store.
+LONG_S = 3600
 Url = Annotated[str, typer.Option(envvar="FRESHRANK_URL", metavar="URL", help="The service.")]
 Key = Annotated[
     str | None,

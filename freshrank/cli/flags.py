@@ -3,6 +3,7 @@
 import inspect
 import json
 from collections.abc import Callable, Iterable, Mapping
+from pathlib import Path
 from typing import Annotated, Any, TypeVar, get_args, get_origin
 
 import typer
@@ -14,6 +15,10 @@ from freshrank.settings import explain
 Command = TypeVar("Command", bound=Callable[..., Any])
 Model = TypeVar("Model", bound=BaseModel)
 
+Config = Annotated[
+    Path | None,
+    typer.Option(envvar="FRESHRANK_CONFIG", metavar="FILE", help="A TOML file of settings."),
+]
 _METAVARS = {"int": "N", "float": "X", "Path": "PATH", "dict": "JSON"}
 
 

@@ -1,4 +1,4 @@
-"""The commands that need no running service: serve and evaluate."""
+"""The commands that need no running service: serve, evaluate and compile."""
 
 import json
 from dataclasses import fields
@@ -9,36 +9,16 @@ import typer
 from rich.console import Console
 
 from freshrank import logs
-from freshrank.cli.flags import given, with_flags
+from freshrank.cli.files import File, check_file
+from freshrank.cli.flags import Config, given, with_flags
 from freshrank.models.errors import InvalidInputError
 from freshrank.models.online.recipe import Recipe
 from freshrank.settings import Settings, load_settings
-from freshrank.store.files import BadFileError, CheckedFile, ReadOptions, read_events, read_items
+from freshrank.store.files import ReadOptions
 from freshrank.store.records.items import upserts
 from freshrank.terminal import progress_bar, say
 
-Config = Annotated[
-    Path | None,
-    typer.Option(envvar="FRESHRANK_CONFIG", metavar="FILE", help="A TOML file of settings."),
-]
-File = Annotated[
-    Path, typer.Argument(metavar="FILE", help="CSV, TSV, ::, JSON, NDJSON, Parquet or xlsx.")
-]
 _MODEL_SETTINGS = [f.name for f in fields(Recipe) if f.name in Settings.model_fields]
-
-
-def check_file(path: Path, options: ReadOptions, items: bool = False) -> CheckedFile:
-    """Read a whole file, and say how it was understood."""
-    try:
-        with progress_bar(f"Checking {path.name}") as advance:
-            file = (read_items if items else read_events)(path, options, progress=advance)
-    except BadFileError as error:
-        for line in error.report.lines() if error.report.bad_rows else ():
-            say(line)
-        raise
-    for line in file.report.lines():
-        say(line)
-    return file
 
 
 @with_flags(Settings)

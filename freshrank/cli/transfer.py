@@ -10,16 +10,15 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 import typer
 
-from freshrank.cli.client import DEFAULT_URL, Client, Key, Url
+from freshrank.cli.client import DEFAULT_URL, LONG_S, Client, Key, Url
+from freshrank.cli.files import File, check_file
 from freshrank.cli.flags import parsed, with_flags
-from freshrank.cli.local import File, check_file
 from freshrank.models.errors import FreshrankError
 from freshrank.store.files import CheckedFile, ReadOptions
 from freshrank.store.files.platforms import ORDERS
 from freshrank.store.records.events import EVENT_SCHEMA
 from freshrank.terminal import progress_bar, say
 
-_LONG_S = 3600
 # Version 1 takes whole numbers for microseconds only in a table of just the columns that it knows.
 _UPLOAD_SCHEMA = EVENT_SCHEMA.set(
     EVENT_SCHEMA.get_field_index("timestamp"), pa.field("timestamp", pa.timestamp("us"))
@@ -38,7 +37,7 @@ def _send(client: Client, body: IO[bytes], query: dict[str, Any]) -> Any:
             advance(0.5, "waiting" if query["dry_run"] else "storing")
 
         return client.call(
-            "POST", "/v1/admin/import", content=pieces(), params=query, timeout_s=_LONG_S
+            "POST", "/v1/admin/import", content=pieces(), params=query, timeout_s=LONG_S
         )
 
 
@@ -144,7 +143,7 @@ def export(
 ) -> None:
     """Print every event as NDJSON, oldest first, or else the whole catalogue."""
     query = {"catalogue": True} if catalogue else {}
-    with Client(url, key).stream("GET", "/v1/admin/export", _LONG_S, params=query) as response:
+    with Client(url, key).stream("GET", "/v1/admin/export", LONG_S, params=query) as response:
         for piece in response.iter_bytes():
             sys.stdout.buffer.write(piece)
     sys.stdout.buffer.flush()

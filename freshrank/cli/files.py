@@ -1,0 +1,27 @@
+"""Reading a file that a command was given."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from freshrank.store.files import BadFileError, CheckedFile, ReadOptions, read_events, read_items
+from freshrank.terminal import progress_bar, say
+
+File = Annotated[
+    Path, typer.Argument(metavar="FILE", help="CSV, TSV, ::, JSON, NDJSON, Parquet or xlsx.")
+]
+
+
+def check_file(path: Path, options: ReadOptions, items: bool = False) -> CheckedFile:
+    """Read a whole file, and say how it was understood."""
+    try:
+        with progress_bar(f"Checking {path.name}") as advance:
+            file = (read_items if items else read_events)(path, options, progress=advance)
+    except BadFileError as error:
+        for line in error.report.lines() if error.report.bad_rows else ():
+            say(line)
+        raise
+    for line in file.report.lines():
+        say(line)
+    return file
