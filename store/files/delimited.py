@@ -15,7 +15,7 @@ from freshrank.store.files.grid import PADDING, Grid, sample
 from freshrank.store.files.layout import Layout, Row, guessed_layout, named_layout
 from freshrank.store.files.options import ReadOptions
 from freshrank.store.files.platforms import BASKETS
-from freshrank.store.files.report import BadFileError, Report
+from freshrank.store.files.report import NO_ROWS, BadFileError, Report
 from freshrank.store.files.table import ESSENTIAL, Chunk, Mapping, Table, broken_row
 from freshrank.store.files.text import MAX_ROW_BYTES, Text, count_lines
 
@@ -110,7 +110,7 @@ def _sniff(block: bytes, fields: Fields, options: ReadOptions) -> tuple[Dialect,
     }
     ranked = sorted(filter(samples.get, candidates), key=lambda d: -_evenness(samples[d], d))
     if not ranked:
-        raise BadFileError("holds no rows; check the export that made it")
+        raise BadFileError(NO_ROWS)
     # Baskets are uneven, so theirs is the first delimiter that many lines have.
     split = {d: sum(len(cells) > 1 for _, cells in samples[d]) for d in candidates}
     first = next((d for d in candidates if split[d] > len(samples[d]) / 4), ranked[0])

@@ -150,11 +150,8 @@ class EventRows:
         return options
 
     def finish(self) -> Findings:
-        self._times.check_order()
+        self._times.finish()
         report, columns = self._report, self._report.columns
-        if self._times.order:
-            first = "day" if self._times.order == "dmy" else "month"
-            report.note(f"Dates such as 01/02/2026 were read with the {first} first.")
         if self._renamed:
             pairs = [f"{word} as {kind}" for word, kind in self._renamed.items()]
             report.note(f"Types were read: {listing(pairs)}.")

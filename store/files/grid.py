@@ -8,7 +8,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from freshrank.store.files.layout import SAMPLE_ROWS, Layout, Row
+from freshrank.store.files.layout import Layout, Row
 from freshrank.store.files.report import Report
 from freshrank.store.files.table import Chunk, Mapping, Mask, Table, truth
 
@@ -16,6 +16,7 @@ PADDING = " \t\r\n\0\u00a0\u2007\u202f\u3000\ufeff"
 # How databases, R, pandas and spreadsheets write an empty cell.
 _NOTHING = ["", "NA", "N/A", "n/a", "#N/A", "NULL", "null", "None", "\\N"]
 _EMPTY = {"title": [""], "rating": _NOTHING, "timestamp": [*_NOTHING, "NaT"]}
+_SNIFFED_ROWS = 200
 _TOTAL = ("total", "totals", "grand total", "sum")
 
 
@@ -25,7 +26,7 @@ def sample(rows: Iterable[Row]) -> list[Row]:
     for line, cells in rows:
         if any(trimmed := [cell.strip(PADDING) for cell in cells]):
             found.append((line, trimmed))
-        if len(found) == SAMPLE_ROWS:
+        if len(found) == _SNIFFED_ROWS:
             break
     return found
 

@@ -7,8 +7,8 @@ from contextlib import ExitStack
 from freshrank.store.files.archive import Archive
 from freshrank.store.files.columns import EVENT_FIELDS, RELEASED_EVENT_FIELDS, Fields
 from freshrank.store.files.delimited import open_delimited
+from freshrank.store.files.headerless import map_content
 from freshrank.store.files.json_records import JsonRecords, is_json
-from freshrank.store.files.layout import map_content
 from freshrank.store.files.lines import Lines, holders
 from freshrank.store.files.options import CatalogueOptions, ReadOptions
 from freshrank.store.files.parquet import Parquet

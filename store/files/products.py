@@ -18,12 +18,12 @@ from freshrank.store.files.values import CellError, parse_amount, parse_number
 
 _OF_THE_PRODUCT = ("title", "categories", "more categories", "brand", "tags", "status", "published")
 # A comma that WooCommerce has not marked as part of a name.
-COMMA = re.compile(r"(?<!\\),")
+_COMMA = re.compile(r"(?<!\\),")
 _FAR = 1e300
 
 
 def split_at_commas(cell: str) -> list[str]:
-    return [name for part in COMMA.split(cell) if (name := part.replace("\\,", ",").strip())]
+    return [name for part in _COMMA.split(cell) if (name := part.replace("\\,", ",").strip())]
 
 
 def _options(chunk: Chunk) -> list[str]:

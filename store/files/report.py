@@ -11,6 +11,7 @@ MAX_BAD_ROWS = 20
 MAX_LISTED = 12
 SAMPLE_ROWS = 5
 MAX_SHOWN_CHARACTERS = 80
+NO_ROWS = "holds no rows; check the export that made it"
 
 
 def shorten(text: str) -> str:

@@ -41,8 +41,17 @@ class Times:
     def guessed_wrong(self) -> bool:
         return self._guessed is not None and self.order == "dmy"
 
-    def check_order(self) -> None:
-        if self._guessed and not self.order:
+    @property
+    def _first_part(self) -> str:
+        return "day" if self.order == "dmy" else "month"
+
+    def finish(self) -> None:
+        """Notes the order of day and month, and refuses a file that leaves it open."""
+        if self.order:
+            self._report.note(
+                f"Dates such as 01/02/2026 were read with the {self._first_part} first."
+            )
+        elif self._guessed:
             line, value = self._guessed
             raise BadFileError(
                 f"line {line}, column {self._report.columns[FIELD]}: {value!r} may have the day "
@@ -156,8 +165,7 @@ class Times:
         clock = np.where((half > 0) & (hour <= 12), hour % 12 + 12 * (half - 1), hour)
         seconds, real = _seconds(year, month, day, clock, minute, second)
         real &= (zone_h < 24) & (zone_m < 60)
-        first = "day" if self.order == "dmy" else "month"
-        cause = f"is not a real time with the {first} first; check --date-order"
+        cause = f"is not a real time with the {self._first_part} first; check --date-order"
         chunk.refuse(either & ~real, FIELD, cause, cells)
         chunk.refuse(dated & ~real, FIELD, "is not a real date and time", cells)
         seconds -= zone_sign * (zone_h * 3600 + zone_m * 60)

@@ -32,7 +32,7 @@ class CellError(ValueError):
 
 def text(chunk: Chunk, field: str, max_bytes: int, *, keep_empty: bool = False) -> pa.Array:
     """A column as text of at most `max_bytes`. Empty text becomes null."""
-    cells = chunk.get(field).cast(pa.string())
+    cells = chunk.text(field)
     if cells.null_count == len(cells):
         return cells
     lengths = pc.binary_length(cells)

@@ -17,7 +17,7 @@ from freshrank.store.files.columns import Fields
 from freshrank.store.files.grid import Grid, sample
 from freshrank.store.files.layout import Layout, Row, guessed_layout, named_layout
 from freshrank.store.files.options import ReadOptions
-from freshrank.store.files.report import BadFileError, Report, listing
+from freshrank.store.files.report import NO_ROWS, BadFileError, Report, listing
 from freshrank.store.files.source import BLOCK_BYTES, Source, check_size, temporary_file
 from freshrank.store.files.table import Chunk, Mapping
 
@@ -83,7 +83,7 @@ def _choose(
     samples: dict[str, list[Row]], fields: Fields, options: ReadOptions
 ) -> tuple[str, Layout]:
     if not samples:
-        raise BadFileError("holds no rows; check the export that made it")
+        raise BadFileError(NO_ROWS)
     names = list(samples)
     if options.sheet:
         names = [name for name in names if name.casefold() == options.sheet.casefold()]
