@@ -60,7 +60,7 @@ def protocol_split(events: Any) -> tuple[Any, Any]:
     return views[:cut], views[cut:]
 
 
-class _Audience(Watcher):
+class _Recorder(Watcher):
     """Notes which items a contender showed, and how long each user's history was at the time."""
 
     def __init__(self, contender: Watcher) -> None:
@@ -135,17 +135,17 @@ def evaluate(
             done = (len(rows) + share) / len(Row.LABELS)
             progress(_TRAINING_PROGRESS + (1 - _TRAINING_PROGRESS) * done, f"replaying {name}")
 
-        audience = _Audience(contender)
+        recorder = _Recorder(contender)
         replayed = replay(
             state,
             builder,
             future,
             ranked * 1.0,
             depth=DEPTH,
-            watcher=audience,
+            watcher=recorder,
             tick=tick,
         )
-        rows.append(Row(name, replayed.ranks[ranked], audience.shown))
+        rows.append(Row(name, replayed.ranks[ranked], recorder.shown))
 
     def serve(history: Any) -> State:
         """With the settings that were tuned above."""
@@ -162,8 +162,8 @@ def evaluate(
         trained=len(past),
         users=state.count(t.USERS),
         items=state.count(t.ITEMS),
-        askers=replayed.users[ranked],
-        histories=np.array(audience.histories),
+        ranked_users=replayed.users[ranked],
+        histories=np.array(recorder.histories),
         rows=rows,
         outcome=outcome,
         shelves=other_lists,

@@ -66,7 +66,7 @@ class Evaluation:
     trained: int
     users: int
     items: int
-    askers: I32  # each ranked event's user
+    ranked_users: I32  # each ranked event's user
     histories: I64  # and how many events that user had by then
     rows: list[Row]
     outcome: Outcome
@@ -85,7 +85,7 @@ class Evaluation:
         hr10, hr100 = (np.where(row.ranks < k, 1.0, 0.0) for k in (CUTOFF, DEPTH))
         series = {"ndcg10": gains, "hr10": hr10, "hr100": hr100}
         coverage, spread = row.coverage()
-        intervals = {name: interval(values, self.askers) for name, values in series.items()}
+        intervals = {name: interval(values, self.ranked_users) for name, values in series.items()}
         return {
             "name": row.name,
             "label": Row.LABELS[row.name],
@@ -102,7 +102,7 @@ class Evaluation:
         *baselines, ours = self.rows
         best = max(baselines, key=lambda row: ndcg(row.ranks).sum())
         lead = ndcg(ours.ranks) - ndcg(best.ranks)
-        low, high = interval(lead, self.askers, lowest=-1.0)
+        low, high = interval(lead, self.ranked_users, lowest=-1.0)
         verb = "beats" if low > 0 else "loses to" if high < 0 else "cannot be told apart from"
         return (
             f"Freshrank {verb} the best baseline ({Row.LABELS[best.name]}): the difference in "
@@ -117,7 +117,7 @@ class Evaluation:
             "items": self.items,
             "trained": self.trained,
             "replayed": self.events - self.trained,
-            "ranked": len(self.askers),
+            "ranked": len(self.ranked_users),
             "summary": self.summary(),
             "rows": [self._figures(row) for row in self.rows],
             "histories": [{"length": name, "events": int(g.sum())} for name, g in groups],
