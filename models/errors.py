@@ -28,4 +28,7 @@ class DamagedError(FormatError):
 
 
 class BehindError(FreshrankError):
-    """The updater is too far behind to take more events."""
+    """The updater is too far behind to take more changes."""
+
+    def __init__(self) -> None:
+        super().__init__("the updater is too far behind; nothing was stored, so retry shortly")

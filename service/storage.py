@@ -76,9 +76,7 @@ class Storage:
 
         def store() -> int:
             if self.log.head().changes > most_changes:
-                raise BehindError(
-                    "the updater is too far behind; nothing was stored, so retry shortly"
-                )
+                raise BehindError
             starts = range(0, max(len(changes), 1), _ROWS_AT_ONCE)
             parts = [
                 pa.Table.from_pylist(changes[n : n + _ROWS_AT_ONCE], ITEM_SCHEMA) for n in starts

@@ -16,6 +16,7 @@ from freshrank.store.files.importer import (
     note_unlisted,
     too_old,
 )
+from freshrank.store.live.memory import release_memory
 from freshrank.store.records.positions import format_position
 from freshrank.store.redis.database import UnavailableError
 from freshrank.store.redis.history import current_catalogue
@@ -76,4 +77,7 @@ async def import_upload(
             "report": file.report.model_dump(),
         }
 
-    return await context.storage.bulk(run)
+    try:
+        return await context.storage.bulk(run)
+    finally:
+        release_memory()

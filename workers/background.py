@@ -8,9 +8,8 @@ from collections.abc import Callable
 from concurrent.futures import Future
 from typing import TypeVar
 
-import pyarrow as pa
-
 from freshrank.models.threads import cpu_limit
+from freshrank.store.live.memory import release_memory
 
 Result = TypeVar("Result")
 
@@ -27,11 +26,6 @@ def give_way() -> None:
 def spare_threads(serving: bool) -> int:
     """All cores, but one while a model is served here: priority alone lets requests wait a tick."""
     return max(cpu_limit() - serving, 1)
-
-
-def release_memory() -> None:
-    """Hand freed memory back to the system. With Arrow on malloc, this covers NumPy's too."""
-    pa.default_memory_pool().release_unused()
 
 
 def in_background(task: Callable[[], Result]) -> Future[Result]:

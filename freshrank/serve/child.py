@@ -19,6 +19,7 @@ from freshrank.models.errors import FreshrankError
 from freshrank.serve import embedded
 from freshrank.settings import Settings
 from freshrank.store.live.heartbeat import Heartbeat
+from freshrank.store.live.memory import release_memory
 from freshrank.store.live.replica import Replica
 
 log = logging.getLogger("freshrank")
@@ -76,6 +77,7 @@ def _run(role: str, settings: Settings, replica: Replica, arguments: list[str]) 
         from freshrank.serve.api import serve_api
 
         warm.reading()
+        release_memory()
         sys.setswitchinterval(_SWITCH_S)
         serve_api(settings, replica, int(arguments[0]))
     elif role == "trainer":

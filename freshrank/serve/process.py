@@ -19,11 +19,13 @@ _SECOND_LOOK_S = 2.0
 
 def _environment(settings: Settings) -> dict[str, str]:
     # Our kernels bring their own threads, so BLAS gets none. Arrow's own allocator would keep
-    # the memory of a large import for good.
+    # the memory of a large import for good, and so would malloc with thresholds of its own.
     ours = dict.fromkeys(("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS"), "1")
     ours |= {
         "OMP_NUM_THREADS": str(settings.threads or cpu_limit()),
         "ARROW_DEFAULT_MEMORY_POOL": "system",
+        "MALLOC_MMAP_THRESHOLD_": str(8 << 20),
+        "MALLOC_TRIM_THRESHOLD_": str(16 << 20),
     }
     return ours | dict(os.environ)
 

@@ -14,6 +14,7 @@ from pydantic import (
     model_validator,
 )
 
+from freshrank.models.errors import BehindError
 from freshrank.service.context import Ctx
 from freshrank.service.http import answers
 from freshrank.service.routes import Wait, make_router, written
@@ -99,7 +100,8 @@ async def take_back_events(context: Ctx, query: Annotated[TakeBackQuery, Query()
     user, item, word = query.user, query.item, query.type
     if word is not None:
         # An entry takes back one exact spelling, and the newest events may have brought another.
-        await context.reached((await context.storage.head()).position)
+        if not await context.reached((await context.storage.head()).position):
+            raise BehindError
         state = context.view.state
         for other in await context.scan(lambda: spellings(state, user, item, word) - {word}):
             await context.storage.append(TakeBack(user, item, other))

@@ -25,9 +25,6 @@ from freshrank.store.redis.errors import require_room
 from freshrank.store.redis.history import current_catalogue, open_log, read_history
 from freshrank.store.redis.log import APPEND, LOG_KEYS, Log
 
-# While this key exists, the trainer waits instead of training on part of a file.
-IMPORTING = "importing"
-
 _APPEND_CHUNK = f"""{APPEND}{imported.ADD_ROWS}
 redis.call('SET', KEYS[5], 1, 'EX', 10)
 return append(ARGV[1], ARGV[2], ARGV[3], ARGV[4], '', ARGV[5])
@@ -116,7 +113,7 @@ class _Import:
             refunded += 0 if loaded_whole else self._refund(shared, added)
         self._remember_ids(~expired)
         self._log.count_dropped(dropped)
-        self._database.call("DEL", IMPORTING)
+        self._database.call("DEL", imported.IMPORTING)
         self._database.barrier()
         return Imported(rows, len(self._keys) - rows - dropped, self.position, dropped, refunded)
 
@@ -151,7 +148,7 @@ class _Import:
         while count := int(new.sum()):
             result = self._database.script(
                 _APPEND_CHUNK,
-                (*LOG_KEYS, imported.ROWS, IMPORTING),
+                (*LOG_KEYS, imported.ROWS, imported.IMPORTING),
                 *entries.encode(entries.Events(events.filter(new))),
                 count,
                 packed(keys[new]),

@@ -19,6 +19,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
+import pyarrow as pa
 
 from freshrank.models.arrays import U8, Array
 from freshrank.models.errors import FormatError, FreshrankError
@@ -231,3 +232,8 @@ class Memory:
 def raw(array: Array) -> U8:
     """The bytes of a contiguous array, which copy much faster than records do."""
     return array.reshape(-1).view(np.uint8)
+
+
+def release_memory() -> None:
+    """Hand freed memory back to the system. With Arrow on malloc, this covers NumPy's too."""
+    pa.default_memory_pool().release_unused()

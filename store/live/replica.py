@@ -54,7 +54,11 @@ class Replica:
         token = os.urandom(4).hex()
         with (path := self._processes / token).open("wb") as file:
             fcntl.flock(file, fcntl.LOCK_EX)
-            pid = spawn(file.fileno())
+            try:
+                pid = spawn(file.fileno())
+            except BaseException:
+                path.unlink()
+                raise
             with contextlib.suppress(OSError):
                 path.rename(self._processes / f"{role}-{pid}-{token}")
 

@@ -75,9 +75,17 @@ def read_record(kind: Kind, data: bytes, shape: type[Record]) -> Record:
     return msgspec.convert(migrated(kind, msgspec.json.decode(data, type=Fields)), shape)
 
 
+# These columns seldom repeat a value, so a dictionary would only add to them.
+_ENCODINGS = dict.fromkeys(("user", "id"), "DELTA_LENGTH_BYTE_ARRAY")
+_ENCODINGS["timestamp"] = "DELTA_BINARY_PACKED"
+
+
 def _to_parquet(table: Any) -> bytes:
-    sink = pa.BufferOutputStream()
-    pq.write_table(table, sink, compression="zstd", write_statistics=False)
+    sink, names = pa.BufferOutputStream(), table.column_names
+    encodings = {name: _ENCODINGS[name] for name in names if name in _ENCODINGS}
+    coded = [name for name in names if name not in encodings] if encodings else True
+    options = {"use_dictionary": coded, "column_encoding": encodings or None}
+    pq.write_table(table, sink, compression="zstd", write_statistics=False, **options)
     return bytes(sink.getvalue())
 
 

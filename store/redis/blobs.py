@@ -17,7 +17,8 @@ from freshrank.models.errors import DamagedError
 from freshrank.store.records.formats import TableFormat
 from freshrank.store.redis.database import Database, UnavailableError
 
-CHUNK_BYTES = 1 << 20
+# Redis adds a header, and its allocator would round a whole MiB and that up by a quarter.
+CHUNK_BYTES = (1 << 20) - 64
 
 # Both take a JSON list of blobs. `whole` says whether they have all their chunks, and `sweep`
 # deletes every other blob.

@@ -3,6 +3,8 @@
 from freshrank.store.redis.database import Database
 
 ROWS, CATALOGUES = "imported", "imported:items"
+# While this key exists, retrains and snapshots wait for the rest of a file.
+IMPORTING = "importing"
 
 # This comes before adding to a key, which would hide its loss.
 _WATCH = """

@@ -206,7 +206,7 @@ class Log:
         source, keys, arguments = self.events_script(events, most_changes, settings.max_types)
         result = self.database.script(source, keys, *arguments, replicated=True)
         if result == b"behind":
-            raise BehindError("the updater is too far behind; nothing was stored, so retry shortly")
+            raise BehindError
         if result == b"names":
             raise self._too_many("type", "types")
         return parse_position(result)

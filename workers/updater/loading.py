@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from freshrank.models.errors import DamagedError
+from freshrank.store.live.memory import release_memory
 from freshrank.store.live.state import State, layout_digest
 from freshrank.store.live.write.build import Builder, discarding, serve_model
 from freshrank.store.live.write.capture import restore
@@ -25,7 +26,6 @@ from freshrank.store.redis.log import BrokenChainError, Head, Log
 from freshrank.store.redis.manifest import archive_blobs, read_manifest
 from freshrank.store.redis.registry import Registry
 from freshrank.store.redis.snapshots import Pages
-from freshrank.workers.background import release_memory
 from freshrank.workers.updater.follower import Follower
 
 log = logging.getLogger(__name__)

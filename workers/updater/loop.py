@@ -10,7 +10,7 @@ from pathlib import Path
 from freshrank.models.errors import FormatError, FreshrankError, NewerFormatError
 from freshrank.store.live import metrics
 from freshrank.store.live.heartbeat import Heartbeat
-from freshrank.store.live.memory import Memory, NoSpaceError
+from freshrank.store.live.memory import Memory, NoSpaceError, release_memory
 from freshrank.store.live.metrics import SharedCounts
 from freshrank.store.live.replica import Replica
 from freshrank.store.records import entries
@@ -170,6 +170,7 @@ class Updater:
         follower.before_learning = self._quality.sample
         self._live = follower
         self._publish(follower)
+        release_memory()
         state = follower.state
         log.info("serving model %s with %d events", state.about.model, state.events)
 

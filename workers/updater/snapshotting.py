@@ -14,6 +14,7 @@ from freshrank.store.redis.archive import store_ahead, store_snapshot
 from freshrank.store.redis.database import Database, UnavailableError
 from freshrank.store.redis.errors import FullError
 from freshrank.store.redis.heartbeats import alive, read_beats
+from freshrank.store.redis.imported import IMPORTING
 from freshrank.store.redis.lease import Lease, LeaseLostError
 from freshrank.store.redis.log import Head, Log
 from freshrank.store.redis.manifest import find_manifest, read_manifest
@@ -91,11 +92,11 @@ class Snapshotter:
         new = state.changes - self.changes_at_request
         age_s = time.time() - position_time_s(head.snapshot or head.first)
         due = age_s >= self._settings.snapshot_interval_s
-        return (
-            head.snapshot_request > head.snapshot
-            or new >= max(self._settings.snapshot_events, state.events // 4)
-            or (due and (new > 0 or bool(read_manifest(self._database).unpurged)))
+        wanted = new >= max(self._settings.snapshot_events, state.events // 4) or (
+            due and (new > 0 or bool(read_manifest(self._database).unpurged))
         )
+        asked = head.snapshot_request > head.snapshot
+        return asked or (wanted and not self._database.call("EXISTS", IMPORTING))
 
     def request_last(self) -> int:
         """Ask for a snapshot before stopping, if one is worth it. Gives its position, or 0."""

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from freshrank.models.arrays import I32, Array
 from freshrank.models.online import tables as t
 from freshrank.models.online.clock import Clock
 from freshrank.models.online.learn import place_young
@@ -71,33 +72,40 @@ class Succession:
     def finish(self, live: State, types: TypeTable) -> State:
         """Bring it level with the live state, which must learn no more."""
         with discarding(self.state) as state:
-            users, items, first = map(state.count, (t.USERS, t.ITEMS, t.EVENTS))
-            ledger = state.ledger
-            ours = {name: ledger.items[name][:items].copy() for name in (*_MODEL_FIELDS, "words")}
-            versions, counts = (ledger.users[name][:users].copy() for name in ("version", "count"))
-            own = {name: ledger.parameters[name][0] for name in t.MODEL_PARAMETERS}
-            state.reserve(live.rows_to_copy())
-            state.copy_from(live)
-            state.share_events(live)
-
-            ledger = state.ledger
-            for name, value in own.items():
-                ledger.parameters[name][0] = value
-            ledger.counters[t.TRAINED] = first
-            people, things = (
-                ledger.users[: state.count(t.USERS)],
-                ledger.items[: state.count(t.ITEMS)],
-            )
-            edited = people["version"][:users] != self._versions
-            edited |= people["count"][:users] != counts
-            people["version"][:users] = versions
-            people["waiting"] = people["graded_waiting"] = things["waiting"] = 0
-            for name in _MODEL_FIELDS:
-                things[name][:items], things[name][items:] = ours[name], 0
+            first = state.count(t.EVENTS)
+            edited, retold = self._take_ledger(live)
+            state.ledger.counters[t.TRAINED] = first
             set_pace(state, self._clock)
-            retold = things["words"] != np.pad(ours["words"], (0, len(things) - items))
-            place_young(ledger, state.factors, np.flatnonzero(retold).astype(np.int32))
+            place_young(state.ledger, state.factors, retold)
             writer = Writer(state, types)
             writer.learn_again(first)
-            writer.solve_anew(np.flatnonzero(edited).astype(np.int32), np.zeros(0, np.int32))
+            writer.solve_anew(edited, retold[:0])
         return state
+
+    def _take_ledger(self, live: State) -> tuple[I32, I32]:
+        """All but what a model decides. Gives the users, and the items' words, that changed."""
+        state, before = self.state, self.state.ledger
+        users, items = state.count(t.USERS), state.count(t.ITEMS)
+        ours = {name: before.items[name][:items].copy() for name in (*_MODEL_FIELDS, "words")}
+        versions, counts = (before.users[name][:users].copy() for name in ("version", "count"))
+        parameters = before.parameters.copy()
+        state.reserve(live.rows_to_copy())
+        state.copy_from(live)
+        state.share_events(live)
+
+        ledger = state.ledger
+        for name in t.MODEL_PARAMETERS:
+            ledger.parameters[name] = parameters[name]
+        people, things = ledger.users[: state.count(t.USERS)], ledger.items[: state.count(t.ITEMS)]
+        edited = _differs(people["version"], self._versions) | _differs(people["count"], counts)
+        people["version"][:users] = versions
+        people["waiting"] = people["graded_waiting"] = things["waiting"] = 0
+        for name in _MODEL_FIELDS:
+            things[name][:items], things[name][items:] = ours[name], 0
+        retold = _differs(things["words"], ours["words"])
+        return np.flatnonzero(edited).astype(np.int32), np.flatnonzero(retold).astype(np.int32)
+
+
+def _differs(now: Array, earlier: Array) -> Array:
+    """A row that is new counts as having been 0."""
+    return np.asarray(now != np.pad(earlier, (0, len(now) - len(earlier))))

@@ -1,12 +1,17 @@
 import pytest
 
+from freshrank.models.online.recipe import Recipe
+from freshrank.store.live.write.build import Builder
 from freshrank.store.live.write.capture import capture as capture_of
+from freshrank.store.records.events import event_table
 from freshrank.store.records.vocabulary import KNOWN_TYPES
 from freshrank.store.redis.archive import store_snapshot
 from freshrank.store.redis.database import Database, DatabaseSettings
 from freshrank.store.redis.export import events_by_time
 from freshrank.store.redis.lease import Lease
 from freshrank.store.redis.log import Log
+from freshrank.store.redis.registry import Registry
+from freshrank.workers.trainer.fit import fit_model
 from freshrank.workers.updater.loading import Loader
 from tests.toys import event
 
@@ -29,9 +34,19 @@ class Store:
         for item in items:
             self.log.append_events([event(user, item)._replace(id=item)])
 
+    def loader(self, folders=()):
+        return Loader(self.database, KNOWN_TYPES, folders, lambda *_: None)
+
+    def publish(self, events, **settings):
+        """Make a model of these events the active one."""
+        model = fit_model(Builder(event_table(events)), Recipe(iterations=3, **settings))
+        fields = dict.fromkeys(("created", "position", "changes", "events", "tuned_events"), 0)
+        with (lease := Lease.take(self.database, "trainer")).kept():
+            Registry(self.database).publish(lease, model, 5, settings={}, metrics={}, **fields)
+
     def capture(self):
         self.log.request_snapshot()
-        return capture_of(Loader(self.database, KNOWN_TYPES, (), lambda *_: None).load().state)
+        return capture_of(self.loader().load().state)
 
     def snapshot(self, capture=None):
         capture = capture or self.capture()

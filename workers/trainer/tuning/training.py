@@ -7,9 +7,9 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from freshrank.models.online.recipe import Recipe
+from freshrank.store.live.memory import release_memory
 from freshrank.store.live.write.build import Builder
 from freshrank.store.records.model import Model
-from freshrank.workers.background import release_memory
 from freshrank.workers.trainer.fit import Cluster, fit_model
 from freshrank.workers.trainer.tuning.baskets import Shopping
 from freshrank.workers.trainer.tuning.defaults import RERANK, Limits, Scale, default_recipe

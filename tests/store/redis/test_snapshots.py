@@ -1,0 +1,143 @@
+"""What snapshots and history cost, and what they leave out."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+
+from freshrank.models.online import tables as t
+from freshrank.store.live.write import capture, install
+from freshrank.store.records.entries import Erase, Events, Expire, Merge
+from freshrank.store.records.events import event_table
+from freshrank.store.records.texts import Texts
+from freshrank.store.redis import archive, segments
+from freshrank.store.redis.check import check
+from freshrank.store.redis.history import events_of
+from freshrank.store.redis.manifest import archive_blobs, read_manifest
+from freshrank.workers.settings import WorkerSettings
+from freshrank.workers.updater import snapshotting
+from tests.toys import event, random_events
+
+PAGES = "freshrank:pages"
+
+
+@pytest.fixture
+def filled(store, monkeypatch):
+    """A model is live on 6,000 events. Pages are small, and user factors count as many."""
+    monkeypatch.setattr(capture, "_PAGE_BYTES", 1024)
+    monkeypatch.setattr(install, "FEW_USER_BYTES", 0)
+    events = random_events(0, 6000, 600, 100)
+    store.log.append(Events(event_table(events)))
+    store.publish(events, rank=16)
+    store.live = store.loader().load()
+    return store
+
+
+def snapshot(store):
+    store.live.catch_up(store.log.request_snapshot())
+    store.snapshot(capture.capture(store.live.state))
+    return set(store.client.hkeys(PAGES))
+
+
+def test_a_snapshot_adds_only_the_pages_that_changed_and_frees_the_rest(filled):
+    first = snapshot(filled)
+    filled.send("3", user="7")
+    second = snapshot(filled)
+    assert first < second
+    assert len(second - first) < len(first) / 10
+    third, blobs = snapshot(filled), archive_blobs(filled.database)
+    used = {d for kept in read_manifest(filled.database).snapshots for d in kept.digests(blobs)}
+    assert third == used
+    assert first - third
+
+
+def test_user_factors_that_a_snapshot_leaves_out_come_back(filled):
+    filled.send("3", "new", user="7")
+    filled.send("4", user="stranger")
+    filled.log.append(Erase("8"))
+    snapshot(filled)
+    live, row = filled.live.state, filled.live.state.user_row("9")
+    stored = b"".join(page.data.tobytes() for page in capture.pages_of(live))
+    assert live.factors.users[row].any()
+    assert live.factors.users[row].tobytes() not in stored
+
+    restored = filled.loader().load().state
+    assert restored.about.built_at == live.about.built_at  # so it was not built anew
+    users, events = live.count(t.USERS), live.count(t.EVENTS)
+    assert restored.ledger.events[:events].tobytes() == live.ledger.events[:events].tobytes()
+    assert_array_equal(restored.factors.items[:100], live.factors.items[:100])
+    assert_allclose(restored.factors.users[:users], live.factors.users[:users], atol=1e-6)
+    assert_allclose(restored.factors.user_gram, live.factors.user_gram, atol=1e-4)
+
+
+@pytest.mark.parametrize("mend", ["start", "check"])
+def test_a_damaged_page_is_passed_over_and_not_used_again(filled, mend):
+    page = min(snapshot(filled))
+    good = filled.client.hget(PAGES, page)
+    filled.client.hset(PAGES, page, good[:-1] + bytes([good[-1] ^ 1]))
+    assert "a snapshot is damaged" in check(filled.database).problems[0]
+    if mend == "start":
+        assert filled.loader().load().state.events == 6000
+    else:
+        assert check(filled.database, repair=True).problems == []
+    assert not filled.client.hexists(PAGES, page)
+
+
+def test_with_much_to_copy_pages_are_stored_ahead_while_learning_goes_on(filled, monkeypatch):
+    class Quiet:
+        def warn(self, _, text):
+            assert text is None
+
+    monkeypatch.setattr(snapshotting, "MOST_COPIED_BYTES", 1000)
+    snapshots = snapshotting.Snapshotter(WorkerSettings(), filled.database, Quiet(), False)
+
+    def take():
+        filled.live.catch_up(asked := filled.log.request_snapshot())
+        snapshots.on_request(filled.live.state, True)
+        snapshots.finish()
+        return filled.log.head().snapshot == asked
+
+    assert not take()
+    ahead = filled.client.hlen(PAGES)
+    filled.send("3", user="7")
+    assert take()
+    assert ahead * 0.9 < filled.client.hlen(PAGES) < ahead * 1.1
+    assert filled.loader().load().state.events == 6001
+
+
+def test_edits_and_a_users_history_read_only_the_segments_that_they_touch(store, monkeypatch):
+    monkeypatch.setattr(archive, "SEGMENT_ROWS", 100)
+    monkeypatch.setattr(segments, "_USERS_A_CHUNK", 4)
+    store.log.append_events([event(n // 10, n, timestamp=n) for n in range(1000)])
+    store.snapshot()
+    before, read, reads = read_manifest(store.database).segments, segments.Segment.read, []
+
+    def counted(segment, blobs):
+        reads.append(before.index(segment) if segment in before else None)
+        return read(segment, blobs)
+
+    monkeypatch.setattr(segments.Segment, "read", counted)
+    for edit in Merge("95", "94"), Merge("94", "55"), Erase("31"), Expire(5):
+        store.log.append(edit)
+    assert events_of(store.database, "55")["timestamp"].to_pylist() == [
+        *range(550, 560),
+        *range(940, 960),
+    ]
+    assert reads == [5, 9]
+    reads.clear()
+    store.snapshot()
+    assert reads == [0, 3, 9]
+    assert len(store.items()) == 985
+
+    # An index that is damaged rules nothing out.
+    for segment in read_manifest(store.database).segments:
+        for chunk in range(segment.index.chunks):
+            store.client.hset("freshrank:archive", f"{segment.index.name}/{chunk}", b"junk")
+    assert len(events_of(store.database, "55")) == 30
+
+
+def test_the_hashes_in_stored_indexes_stay_as_they_are():
+    texts = ["a", "", "12345678", "123456789", "a\0", "é" * 40]
+    hashes = Texts.of(texts).hashes()
+    assert len(set(hashes.tolist())) == len(texts)
+    assert_array_equal(np.concatenate([Texts.of([text]).hashes() for text in texts]), hashes)
+    assert hashes[[0, 3]].tolist() == [12196777057134198621, 6959920173013814325]
