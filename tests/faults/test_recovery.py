@@ -1,6 +1,7 @@
 """A running service meets an older dump, a lost key and a full Redis."""
 
 import json
+import random
 import shutil
 import time
 
@@ -72,15 +73,17 @@ def test_lists_come_back_after_a_restart_even_without_history(serve, redis_serve
 def test_erasure_and_retention_free_a_full_redis(serve, redis_server):
     flags, client = ("--redis-url", redis_server.url, *STILL), redis_server.client
     service, last_year = serve(*flags), time.time() - 365 * 86400
-    for start in range(0, 20_000, 10_000):
-        numbers = range(start, start + 10_000)
-        service.send([{"user": f"old{n}", "item": "i", "timestamp": last_year} for n in numbers])
+    chance = random.Random(0)
+    for _ in range(2):  # ids that do not compress, so that the keys outweigh Redis's own needs
+        users = (chance.randbytes(100).hex() for _ in range(10_000))
+        service.send([{"user": user, "item": "i", "timestamp": last_year} for user in users])
         service.snapshot()
     service.send(grouped_events())
 
     def fill():
         # Clients' buffers shrink by themselves, so the limit goes by the keys alone.
-        client.config_set("maxmemory", client.memory_usage("freshrank:archive", samples=0))
+        keys = "freshrank:archive", "freshrank:pages"
+        client.config_set("maxmemory", sum(client.memory_usage(key, samples=0) for key in keys))
         assert service.http.post("/v1/events", json=grouped_events()).status_code == 503
 
     def archived():
