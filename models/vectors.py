@@ -105,8 +105,13 @@ def store(_: Any, floats: Any, offset: Any, count: Any, vector: Any) -> Any:
 
     def build(context: Any, builder: Any, signature: Any, args: Any) -> None:
         target = builder.bitcast(builder.gep(args[0], [args[1]]), _LINE.llvm.as_pointer())
-        name, mask = f"llvm.masked.store.v{LANES}f32.p0", _first_lanes(builder, args[2])
-        _call(builder, name, ir.VoidType(), args[3], target, _INT(4), mask)
+        is_whole = builder.icmp_signed(">=", args[2], args[2].type(LANES))
+        with builder.if_else(is_whole, likely=True) as (whole, part):
+            with whole:
+                builder.store(args[3], target, align=4)
+            with part:
+                name, mask = f"llvm.masked.store.v{LANES}f32.p0", _first_lanes(builder, args[2])
+                _call(builder, name, ir.VoidType(), args[3], target, _INT(4), mask)
 
     return types.void(types.CPointer(types.float32), types.intp, types.intp, _LINE), build
 
@@ -187,18 +192,40 @@ def outer(_: Any, left: Any, right: Any) -> Any:
 
 
 @intrinsic
+def outer_of_stored(_: Any, floats: Any, offset: Any, right: Any) -> Any:
+    """`outer`, with its left from `floats[offset]` on. Spreading lanes is cheaper from memory."""
+
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        first = builder.gep(args[0], [args[1]])
+        parts = [_spread(builder, builder.load(builder.gep(first, [_INT(f)]))) for f in _EACH]
+        while len(parts) > 1:
+            both = _integers(range(2 * parts[0].type.count))
+            pairs = zip(parts[::2], parts[1::2], strict=True)
+            parts = [builder.shuffle_vector(*pair, both) for pair in pairs]
+        return builder.fmul(parts[0], _pick(builder, args[2], [*_EACH] * LANES), flags=_FLAGS)
+
+    return _TILE(types.CPointer(types.float32), types.intp, _LINE), build
+
+
+# Adding neighbours twice within each half of a register, and then the halves.
+_FOLDS = [((0, 2, 8, 10, 4, 6, 12, 14), 1)] * 2 + [((0, 1, 2, 3, 8, 9, 10, 11), 4)]
+
+
+@intrinsic
 def times(_: Any, floats: Any, offset: Any, vector: Any) -> Any:
     """The tile stored from `floats[offset]` on, times a vector."""
 
     def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        source = builder.bitcast(builder.gep(args[0], [args[1]]), _TILE.llvm.as_pointer())
-        sums = builder.fmul(
-            builder.load(source, align=4), _pick(builder, args[2], [*_EACH] * LANES)
-        )
-        while (size := sums.type.count) > LANES:
-            even, odd = range(0, size, 2), range(1, size, 2)
-            sums = builder.fadd(_pick(builder, sums, even), _pick(builder, sums, odd))
-        return sums
+        source = builder.bitcast(builder.gep(args[0], [args[1]]), _LINE.llvm.as_pointer())
+        rows = (builder.load(builder.gep(source, [_INT(f)]), align=4) for f in _EACH)
+        sums = [builder.fmul(row, args[2]) for row in rows]
+        for lanes, gap in _FOLDS:
+            picks = _integers(lanes), _integers(lane + gap for lane in lanes)
+            sums = [
+                builder.fadd(*(builder.shuffle_vector(*pair, pick) for pick in picks))
+                for pair in zip(sums[::2], sums[1::2], strict=True)
+            ]
+        return sums[0]
 
     return _LINE(types.CPointer(types.float32), types.intp, _LINE), build
 

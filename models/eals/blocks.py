@@ -161,7 +161,7 @@ def _sweep(
             look_ahead(address(other, 0), rank, own, j, entries - first)
             y, c = address(other, own[j] * rank), row_c[r] * column_c[own[j]]
             pack_entry(address(scratch, 0), count, j, x, y, rank, w[j], c)
-        for _ in range(sweeps):
+        for sweep in range(sweeps):
             moved = size = splat(0)
             for at in range(0, rank, LANES):
                 slope, tile = gather_block(address(scratch, 0), count, at)
@@ -169,7 +169,8 @@ def _sweep(
                 prior = load(address(spectrum, 0), at, rank - at) * row_c[r] + reg[r]
                 step = block_step(slope - old * prior, tile, prior, prior, relaxation)
                 store(x, at, rank - at, flush(old + step))
-                follow_step(address(scratch, 0), count, at, step)
+                if at + LANES < rank or sweep + 1 < sweeps:
+                    follow_step(address(scratch, 0), count, at, step)
                 moved += step * step * prior
                 size += old * old * prior
             if total(moved) <= tolerance * tolerance * total(size):

@@ -7,7 +7,7 @@ import scipy.sparse as sp
 
 from freshrank.models.arrays import F32, Array
 from freshrank.models.eals import batch
-from freshrank.models.eals.online import Side
+from freshrank.models.eals.online import Side, learn
 from freshrank.models.errors import InvalidInputError
 from freshrank.models.estimator import Estimator, csr, real, whole
 
@@ -104,13 +104,14 @@ class EALS(Estimator):
         """
         self._require_fitted()
         user, item, weight = _index("user", user), _index("item", item), _weight("weight", weight)
-        users, items = self._users, self._items
+        users, items, event = self._users, self._items, (user, item, weight, self.reg)
+        if learn(*event, False, *users.arrays(), *items.arrays()):
+            return
         is_new_user, is_new_item = users.admit(user), items.admit(item)
         if is_new_user and is_new_item:  # Two rows of zeros would never move each other.
             noise = np.random.default_rng([self.seed, item]).standard_normal(self.rank, np.float32)
             items.place(item, noise * batch.INITIAL_SCALE)
-        users.learn(user, item, weight, items, self.reg)
-        items.learn(item, user, weight, users, self.reg)
+        learn(*event, True, *users.arrays(), *items.arrays())
 
     def objective(self) -> float:
         """The loss over everything learnt so far, updates included."""

@@ -5,10 +5,10 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from freshrank.models.arrays import F32, F64, I32, I64, Array
+from freshrank.models.arrays import F32, I32, I64, Array
 from freshrank.models.eals.batch import gram
 from freshrank.models.eals.rows import move_gram, solve_row
-from freshrank.models.jit import kernel
+from freshrank.models.jit import brief, helper, inline, inner
 
 _START, _COUNT, _ROOM = range(3)
 
@@ -34,9 +34,9 @@ class Side:
         self.gram = gram(factors, c)
         counts = np.diff(matrix.indptr)
         self._places: I64 = np.column_stack([matrix.indptr[:-1], counts, counts]).astype(np.int64)
-        self._used = int(matrix.nnz)
-        self._columns: I32 = _with_room(matrix.indices.astype(np.int32), self._used + 1)
-        self._weights: F32 = _with_room(matrix.data.astype(np.float32), self._used + 1)
+        self._used = np.array([matrix.nnz], np.int64)
+        self._columns: I32 = _with_room(matrix.indices.astype(np.int32), matrix.nnz + 1)
+        self._weights: F32 = _with_room(matrix.data.astype(np.float32), matrix.nnz + 1)
 
     def matrix(self, columns: int) -> Any:
         """The entries as a CSR matrix, each row's in order of arrival."""
@@ -52,15 +52,11 @@ class Side:
             tables = (self.factors, self.c, self._places)
             self.factors, self.c, self._places = (_with_room(table, row + 1) for table in tables)
             self.size = row + 1
-        start, count, room = self._places[row].tolist()
-        if count == room:
-            end, room = self._used, 2 * count + 4
-            self._columns = _with_room(self._columns, end + room)
-            self._weights = _with_room(self._weights, end + room)
-            for pool in (self._columns, self._weights):
-                pool[end : end + count] = pool[start : start + count]
-            self._places[row] = end, count, room
-            self._used += room
+        count = self._places.item(row, _COUNT)
+        needed = self._used.item() + _room_for(count)
+        self._columns, self._weights = (
+            _with_room(a, needed) for a in (self._columns, self._weights)
+        )
         if not count:
             self.c[row] = self.new_c  # Its factors are zero, so the cache stays right.
         return not count
@@ -70,32 +66,47 @@ class Side:
         move_gram(self.gram, self.factors[row], factors, float(self.c[row]))
         self.factors[row] = factors
 
-    def learn(self, row: int, column: int, weight: float, other: "Side", reg: float) -> None:
-        """Set an admitted row's entry, sweep its factors once, and correct the cache."""
-        _learn(
-            *(row, column, weight, reg),
-            *(self._places, self._columns, self._weights),
-            *(self.factors, self.c, self.gram),
-            *(other.factors, other.c, other.gram),
-        )
+    def arrays(self) -> tuple[Any, ...]:
+        entries = self._places, self._columns, self._weights, self._used
+        return *entries, self.factors, self.c, self.gram
 
 
-@kernel
-def _learn(
-    row: int,
-    column: int,
-    weight: float,
-    reg: float,
-    places: I64,
-    columns: I32,
-    weights: F32,
-    factors: F32,
-    c: F32,
-    cache: F64,
-    other: F32,
-    other_c: F32,
-    other_cache: F64,
-) -> None:
+@inline
+def _room_for(count: int) -> int:
+    return 2 * count + 4
+
+
+@brief
+def learn(user: int, item: int, weight: float, reg: float, admitted: bool, *arrays: Any) -> bool:
+    """Set an entry, sweep both its rows once, and correct the caches.
+
+    `arrays` are the users', then the items'. False if the rows must be admitted first.
+    """
+    users, items = arrays[:7], arrays[7:]
+    if not (admitted or (_is_ready(user, users) and _is_ready(item, items))):
+        return False
+    _learn(user, item, weight, reg, users, items)
+    _learn(item, user, weight, reg, items, users)
+    return True
+
+
+@helper
+def _is_ready(row: int, side: Any) -> bool:
+    places, columns, _, used = side[:4]
+    count = places[row, _COUNT] if row < len(places) else 0
+    return bool(count > 0 and used[0] + _room_for(count) <= len(columns))
+
+
+@inner
+def _learn(row: int, column: int, weight: float, reg: float, side: Any, other_side: Any) -> None:
+    places, columns, weights, used, factors, c, cache = side
+    other, other_c, other_cache = other_side[4:]
+    if places[row, _COUNT] == places[row, _ROOM]:
+        for j in range(places[row, _COUNT]):
+            source = places[row, _START] + j
+            columns[used[0] + j], weights[used[0] + j] = columns[source], weights[source]
+        places[row, _START], places[row, _ROOM] = used[0], _room_for(places[row, _COUNT])
+        used[0] += places[row, _ROOM]
     start = entry = places[row, _START]
     stop = start + places[row, _COUNT]
     while entry < stop and columns[entry] != column:

@@ -28,6 +28,7 @@ from freshrank.models.vectors import (
     load,
     maximum,
     outer,
+    outer_of_stored,
     prefetch,
     splat,
     store,
@@ -86,9 +87,10 @@ def gather_block(scratch: Pointer, count: int, at: int) -> tuple[Vector, Vector]
     room, slope = _padded(count), splat(0)
     tile = outer(slope, slope)
     for j in range(count):
-        y = load(scratch, (2 + at) * room + j * LANES, LANES)
+        place = (2 + at) * room + j * LANES
+        y = load(scratch, place, LANES)
         slope += y * scratch[room + j]
-        tile += outer(y * scratch[j], y)
+        tile += outer_of_stored(scratch, place, y * scratch[j])
     return slope, tile
 
 
@@ -148,7 +150,7 @@ def solve_row(
         look_ahead(address(other, 0), rank, address(columns, 0), j, count)
         y = address(other, columns[j] * rank)
         pack_entry(address(scratch, 0), count, j, x, y, rank, weights[j], missing[j])
-    for _ in range(sweeps):
+    for sweep in range(sweeps):
         for at in range(0, rank, LANES):
             slope, tile = gather_block(address(scratch, 0), count, at)
             pull, cached = _cached_block(address(gram, 0), x, rank, at)
@@ -157,13 +159,19 @@ def solve_row(
             cached = cached * gram_scale
             step = block_step(slope, tile + cached, splat(reg), diagonal(cached) + reg, 1.0)
             store(x, at, rank - at, flush(old + step))
-            follow_step(address(scratch, 0), count, at, step)
+            if at + LANES < rank or sweep + 1 < sweeps:
+                follow_step(address(scratch, 0), count, at, step)
 
 
 @kernel
 def move_gram(gram: F64, old: F32, new: F32, scale: float) -> None:
     """Follow a row that moved: gram += scale (new newᵀ − old oldᵀ), in float64."""
-    for f in range(len(old)):
-        gained, lost = scale * np.float64(new[f]), scale * np.float64(old[f])
-        for g in range(len(old)):
-            gram[f, g] += gained * np.float64(new[g]) - lost * np.float64(old[g])
+    rank, cells = len(old), address(gram, 0)
+    both = np.empty(2 * rank)
+    for f in range(rank):
+        both[f], both[rank + f] = new[f], old[f]
+    wide = address(both, 0)
+    for f in range(rank):
+        gained, lost = scale * both[f], scale * both[rank + f]
+        for g in range(rank):
+            cells[f * rank + g] += gained * wide[g] - lost * wide[rank + g]
