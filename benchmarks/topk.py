@@ -12,12 +12,12 @@ from threadpoolctl import threadpool_limits
 from benchmarks.catalogues import trained_catalogue
 from benchmarks.common import hardware, report, time_interleaved
 from freshrank.models.online.ledger import user_events
+from freshrank.models.online.recipe import BLEND_WEIGHTS
 from freshrank.models.online.tables import ITEMS, USERS
 from freshrank.store.live.read import lists
 from freshrank.store.live.read.queries import RecommendQuery
 
 QUERIES = 200
-OTHER_HEADS = ("taste_weight", "recent_weight", "dislike_weight", "trend_weight")
 
 
 def recommend(state: Any, user: str | None) -> Any:
@@ -28,7 +28,7 @@ def compare(items: int) -> None:
     _, builder, model = trained_catalogue(items)
     blended = builder.state(model)
     plain = builder.state(
-        replace(model, recipe=replace(model.recipe, **dict.fromkeys(OTHER_HEADS, 0)))
+        replace(model, recipe=replace(model.recipe, **dict.fromkeys(BLEND_WEIGHTS, 0)))
     )
     user_factors = plain.factors.users[: plain.count(USERS)].copy()
     item_factors = plain.factors.items[: plain.count(ITEMS)].copy()

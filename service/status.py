@@ -13,7 +13,7 @@ from freshrank.store.live import metrics
 from freshrank.store.live.heartbeat import read_pulse
 from freshrank.store.live.read.status import data_warnings, sizes, unknown_types
 from freshrank.store.live.replica import Replica
-from freshrank.store.records.jobs import Job
+from freshrank.store.records.jobs import PENDING, Job
 from freshrank.store.records.positions import format_position
 from freshrank.store.redis import server
 from freshrank.store.redis.check import quick_findings
@@ -88,7 +88,7 @@ async def gather_status(context: Context, requests: RequestCounts) -> dict[str, 
         "lag": head and max(head.changes - changes, int(head.position > position)),
         "model": state.about.model,
         "position": format_position(position),
-        "jobs": [job for job in described if job["state"] in ("queued", "running")],
+        "jobs": [job for job in described if job["state"] in PENDING],
         "processes": processes,
         "heartbeats": [
             {name: getattr(beat, name) for name in ("role", "host", "revision", "age_s")}

@@ -10,6 +10,7 @@ import typer
 from freshrank.cli.client import DEFAULT_URL, Client, Key, Url
 from freshrank.logs import printable
 from freshrank.models.errors import FreshrankError
+from freshrank.store.records.jobs import PENDING
 from freshrank.terminal import progress_bar, say
 
 Json = Annotated[bool, typer.Option("--json", help="Print the service's answer as JSON.")]
@@ -50,7 +51,7 @@ def retrain(
         print(f"Job {job['id']} is {job['state']}.")
         return
     with progress_bar("Training") as advance:
-        while job["state"] in ("queued", "running"):
+        while job["state"] in PENDING:
             advance(job["progress"], job["stage"] or job["state"])
             time.sleep(0.2)
             job = client.call("GET", f"/v1/admin/jobs/{job['id']}")

@@ -4,6 +4,8 @@ from dataclasses import dataclass
 
 from freshrank.models.arrays import F32
 
+BLEND_WEIGHTS = ("trend_weight", "recent_weight", "taste_weight", "dislike_weight")
+
 
 @dataclass(frozen=True)
 class Recipe:

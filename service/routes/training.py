@@ -13,7 +13,7 @@ from freshrank.service.http.problems import ProblemError
 from freshrank.service.routes import Wait, make_router, written
 from freshrank.store.records.events import format_timestamp
 from freshrank.store.records.fields import Fields
-from freshrank.store.records.jobs import JobState
+from freshrank.store.records.jobs import PENDING, JobState
 from freshrank.store.records.positions import format_position
 
 router = make_router("/v1/admin", "administration")
@@ -61,7 +61,7 @@ async def retrain(
     """Train a new model. A request made while one is queued joins it."""
     job = await context.storage.request_retrain(body.tune if body else None)
     deadline = time.monotonic() + (context.settings.admin_timeout_s if query.wait else 0)
-    while job["state"] in ("queued", "running"):
+    while job["state"] in PENDING:
         if time.monotonic() >= deadline or context.draining:
             return answers.json(job, 202)
         await asyncio.sleep(_POLL_S)

@@ -23,12 +23,9 @@ from freshrank.store.redis import imported
 from freshrank.store.redis.database import Database, UnavailableError
 from freshrank.store.redis.errors import require_room
 from freshrank.store.redis.history import current_catalogue, open_log, read_history
-from freshrank.store.redis.log import APPEND, LOG_KEYS, Log
+from freshrank.store.redis.log import LOG_KEYS, Log
 
-_APPEND_CHUNK = f"""{APPEND}{imported.ADD_ROWS}
-redis.call('SET', KEYS[5], 1, 'EX', 10)
-return append(ARGV[1], ARGV[2], ARGV[3], ARGV[4], '', ARGV[5])
-"""
+_APPEND_CHUNK = f"redis.call('SET', KEYS[5], 1, 'EX', 10) {imported.APPEND_ROWS}"
 READ_BEFORE = (
     "Version 0.1 loaded {}, and read it differently. What it loaded was left as it is; "
     "--anew stores today's reading too."

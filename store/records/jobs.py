@@ -5,6 +5,7 @@ from typing import Literal
 import msgspec
 
 JobState = Literal["queued", "running", "succeeded", "rejected", "failed"]
+PENDING = ("queued", "running")
 
 
 class Job(msgspec.Struct):
@@ -26,4 +27,4 @@ class Job(msgspec.Struct):
 
     @property
     def ended(self) -> bool:
-        return self.state not in ("queued", "running")
+        return self.state not in PENDING

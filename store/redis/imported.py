@@ -1,6 +1,7 @@
 """The keys that say what was imported. The log's head marks each, so that its loss is noticed."""
 
 from freshrank.store.redis.database import Database
+from freshrank.store.redis.log import APPEND
 
 ROWS, CATALOGUES = "imported", "imported:items"
 # While this key exists, retrains and snapshots wait for the rest of a file.
@@ -14,12 +15,13 @@ local function watch(head, key, name)
   end
 end
 """
-# Stores a chunk of row keys in the list KEYS[4], unless another import has stored one meanwhile.
-ADD_ROWS = f"""{_WATCH}
+# Stores rows, with their keys in the list KEYS[4], unless another import has stored some meanwhile.
+APPEND_ROWS = f"""{APPEND}{_WATCH}
 if redis.call('LLEN', KEYS[4]) ~= tonumber(ARGV[6]) then return false end
 watch(KEYS[2], KEYS[4], '{ROWS}')
 redis.call('RPUSH', KEYS[4], ARGV[5])
 redis.call('HINCRBY', KEYS[2], 'events', ARGV[4])
+return append(ARGV[1], ARGV[2], ARGV[3], ARGV[4], '', ARGV[5])
 """
 _ADD = f"{_WATCH} watch(KEYS[1], KEYS[2], ARGV[1]) redis.call(ARGV[2], KEYS[2], ARGV[3])"
 _IS_LOST = """

@@ -16,7 +16,7 @@ from freshrank.store.redis.database import Database
 _OVERHEAD_BYTES = 200
 
 
-class Mark(NamedTuple):
+class Place(NamedTuple):
     """A place in the log."""
 
     position: int
@@ -24,11 +24,11 @@ class Mark(NamedTuple):
 
 
 class Kept(NamedTuple):
-    mark: Mark
+    place: Place
     fields: bytes
 
     def raw(self) -> Raw:
-        return format_position(self.mark.position).encode(), msgspec.msgpack.decode(self.fields)
+        return format_position(self.place.position).encode(), msgspec.msgpack.decode(self.fields)
 
 
 class Journal:
@@ -39,45 +39,45 @@ class Journal:
     """
 
     def __init__(self, most_bytes: int, bookmark: Path) -> None:
-        self.first, self.base = 0, Mark(0, 0)  # `first` tells one log from another
+        self.first, self.base = 0, Place(0, 0)  # `first` tells one log from another
         self.kept: deque[Kept] = deque()
         self._most_bytes, self._bytes, self._bookmark = most_bytes, 0, bookmark
         with contextlib.suppress(OSError, msgspec.MsgspecError):
             saved = bookmark.read_bytes()
-            self.first, self.base = msgspec.json.decode(saved, type=tuple[int, Mark])
+            self.first, self.base = msgspec.json.decode(saved, type=tuple[int, Place])
         self._saved = self.base
 
     @property
-    def last(self) -> Mark:
-        return self.kept[-1].mark if self.kept else self.base
+    def last(self) -> Place:
+        return self.kept[-1].place if self.kept else self.base
 
     def entries(self) -> Iterator[Raw]:
         return (kept.raw() for kept in self.kept)
 
     def note(self, entry: Entry, raw: Raw) -> None:
-        mark = Mark(entry.position, entry.changes)
+        place = Place(entry.position, entry.changes)
         if entry.previous == self.last.position:
-            self.kept.append(Kept(mark, msgspec.msgpack.encode(raw[1])))
+            self.kept.append(Kept(place, msgspec.msgpack.encode(raw[1])))
             self._bytes += len(self.kept[-1].fields) + _OVERHEAD_BYTES
             while self._bytes > self._most_bytes:
                 self.base, fields = self.kept.popleft()
                 self._bytes -= len(fields) + _OVERHEAD_BYTES
         elif entry.position > self.last.position:
-            self.cut_back(Mark(0, 0))
-            self.base = mark
+            self.cut_back(Place(0, 0))
+            self.base = place
 
-    def cut_back(self, mark: Mark) -> None:
+    def cut_back(self, place: Place) -> None:
         """Forget what came after this place."""
-        while self.kept and self.last.position > mark.position:
+        while self.kept and self.last.position > place.position:
             self._bytes -= len(self.kept.pop().fields) + _OVERHEAD_BYTES
-        if self.last.position > mark.position:
-            self.base = mark
+        if self.last.position > place.position:
+            self.base = place
 
     def catch_up(self, database: Database, first: int, position: int) -> None:
         """Read what it lacks, up to a position of the log that began at `first`."""
         if first != self.first or not self.kept:
             self.first = first
-            self.cut_back(Mark(0, 0))
+            self.cut_back(Place(0, 0))
         newest_first, size = [], 0
         for entry, raw in entries_back_from(database, position):
             if entry.position <= self.last.position or size > self._most_bytes:

@@ -22,7 +22,17 @@ from freshrank.store.redis.cursor import BrokenChainError, Cursor
 from freshrank.store.redis.database import Database
 from freshrank.store.redis.lost_keys import LATER_FORMAT, rebuild_head
 
-__all__ = ["APPEND", "ID_KEYS", "LOG_KEYS", "BrokenChainError", "Cursor", "Head", "Log", "Script"]
+__all__ = [
+    "APPEND",
+    "APPEND_ENTRY",
+    "ID_KEYS",
+    "LOG_KEYS",
+    "BrokenChainError",
+    "Cursor",
+    "Head",
+    "Log",
+    "Script",
+]
 
 _ID_HASH_BYTES = 12
 # Redis packs entries into nodes of 4 kB, and a trimmed entry's bytes stay until its whole node
@@ -119,7 +129,7 @@ return append('{entries.EVENTS}', ARGV[1], ARGV[9], ARGV[2] - #repeats, listed)
 """
 
 _ADMIT_NAMES = f"{_ADMIT} return admit(KEYS[1], ARGV[1], ARGV[2])"
-_APPEND_ENTRY = f"{APPEND} return append(ARGV[1], ARGV[2], ARGV[3], ARGV[4])"
+APPEND_ENTRY = f"{APPEND} return append(ARGV[1], ARGV[2], ARGV[3], ARGV[4])"
 _REQUEST_SNAPSHOT = f"""{APPEND}
 local position = append('{entries.SNAPSHOT_REQUEST}', ARGV[1], '', 0)
 redis.call('HSET', KEYS[2], 'mark', position)
@@ -265,7 +275,7 @@ class Log:
         deletes = isinstance(content, entries.Erase | entries.TakeBack | entries.Expire)
         return parse_position(
             self.database.script(
-                _APPEND_ENTRY, LOG_KEYS, *encoded, changes, replicated=True, when_full=deletes
+                APPEND_ENTRY, LOG_KEYS, *encoded, changes, replicated=True, when_full=deletes
             )
         )
 

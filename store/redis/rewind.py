@@ -28,8 +28,8 @@ from freshrank.store.redis.cursor import (
     first_after,
 )
 from freshrank.store.redis.database import Database
-from freshrank.store.redis.journal import Journal, Mark
-from freshrank.store.redis.log import APPEND, LOG_KEYS, Log, Script
+from freshrank.store.redis.journal import Journal, Place
+from freshrank.store.redis.log import APPEND_ENTRY, LOG_KEYS, Log, Script
 
 log = logging.getLogger(__name__)
 
@@ -49,31 +49,27 @@ if position then
 end
 return position
 """
-_APPEND_AS_IT_WAS = f"{APPEND} return append(ARGV[1], ARGV[2], ARGV[3], ARGV[4])"
-_APPEND_ROWS = f"""{APPEND}{imported.ADD_ROWS}
-return append(ARGV[1], ARGV[2], ARGV[3], ARGV[4], '', ARGV[5])
-"""
 
 
-def find_fork(database: Database, journal: Journal) -> Mark | None:
+def find_fork(database: Database, journal: Journal) -> Place | None:
     """The last place that Redis and the journal share, if Redis lacks what came after it."""
     head, last = Log(database).head(), journal.last
     later = first_after(database, last.position)
     if head.first != journal.first or (later and (later.previous or 0) >= last.position):
         return None  # another log, or one that goes on and may only have been trimmed
-    marks = {kept.mark for kept in journal.kept} | {journal.base}
+    places = {kept.place for kept in journal.kept} | {journal.base}
     for entry, _ in entries_back_from(database, last.position):
-        mark = Mark(entry.position, entry.changes)
-        if mark in marks or mark < journal.base:
-            return None if mark == last else mark
+        place = Place(entry.position, entry.changes)
+        if place in places or place < journal.base:
+            return None if place == last else place
         later = entry
     if later is None:
-        return None if head.position >= last.position else Mark(head.position, head.changes)
-    return Mark(later.previous or 0, changes_before(later))
+        return None if head.position >= last.position else Place(head.position, head.changes)
+    return Place(later.previous or 0, changes_before(later))
 
 
 class _Restorer:
-    def __init__(self, database: Database, fork: Mark) -> None:
+    def __init__(self, database: Database, fork: Place) -> None:
         self._database, self._log, self._fork = database, Log(database), fork
         self._imported, self._chunks = np.zeros(0, "<u8"), 0
 
@@ -95,7 +91,7 @@ class _Restorer:
         name = format_position(entry.position)
         for content, _, _ in entries.decode([entry])[0] if changes else ():
             if not isinstance(content, entries.Events):
-                script = Script(_APPEND_AS_IT_WAS, LOG_KEYS, (*entry.encoded, changes))
+                script = Script(APPEND_ENTRY, LOG_KEYS, (*entry.encoded, changes))
                 self._once(name, changes, script)
                 continue
             table = content.table.select(EVENT_SCHEMA.names)
@@ -117,7 +113,7 @@ class _Restorer:
         new = ~np.isin(keys, self._imported)
         rows = entries.encode(entries.Events(table.filter(new)))
         arguments = *rows, int(new.sum()), header.tobytes() + keys[new].tobytes(), self._chunks
-        return Script(_APPEND_ROWS, (*LOG_KEYS, imported.ROWS), arguments)
+        return Script(imported.APPEND_ROWS, (*LOG_KEYS, imported.ROWS), arguments)
 
     def _as_they_came(self) -> list[tuple[int, Entry | None]]:
         """What was put back by anyone, then the changes that it came behind, in their true order.
@@ -149,7 +145,7 @@ class _Restorer:
         for position, change in in_order:
             while change and position < latest:
                 arguments = *change.encoded, change.changes - changes_before(change)
-                script = Script(_APPEND_AS_IT_WAS, LOG_KEYS, arguments)
+                script = Script(APPEND_ENTRY, LOG_KEYS, arguments)
                 position = self._once(_AGAIN + format_position(position), 0, script)
             latest = max(latest, position)
         if edits := sum(bool(c and c.encoded.kind == entries.EDIT) for _, c in in_order):
@@ -166,10 +162,10 @@ def restore_lost(database: Database, journal: Journal, progress: Callable[[], No
         return
     restorer, before = _Restorer(database, fork), journal.base
     for kept in journal.kept:
-        if kept.mark.position > fork.position:
-            restorer.put_back(kept.raw(), kept.mark.changes - before.changes)
+        if kept.place.position > fork.position:
+            restorer.put_back(kept.raw(), kept.place.changes - before.changes)
             progress()
-        before = kept.mark
+        before = kept.place
     restorer.repeat_later_changes()
     if (missing := journal.last.changes - fork.changes) > 0:
         incidents.note_loss(database, fork.position, missing)

@@ -13,7 +13,7 @@ from freshrank.models.arrays import I32, I64
 from freshrank.models.errors import InvalidInputError
 from freshrank.models.online import tables as t
 from freshrank.models.online.clock import FOR_EVER
-from freshrank.models.online.recipe import Recipe
+from freshrank.models.online.recipe import BLEND_WEIGHTS, Recipe
 from freshrank.models.ranking.request import Request
 from freshrank.store.live.state import State
 from freshrank.store.live.write.build import Builder
@@ -81,7 +81,7 @@ class _Recorder(Watcher):
 
 def _without_blend(builder: Builder, **settings: Any) -> State:
     """eALS alone. Users that it knows nothing of get the popular items."""
-    off = dict.fromkeys(("taste_weight", "recent_weight", "dislike_weight", "trend_weight"), 0.0)
+    off = dict.fromkeys(BLEND_WEIGHTS, 0.0)
     settings.update(off)
     model = fit_interest(builder, Recipe(**settings))
     return builder.state(model, trend_time=FOR_EVER)

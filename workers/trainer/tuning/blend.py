@@ -14,7 +14,7 @@ from freshrank.models.arrays import F32, F64, I32
 from freshrank.models.jit import kernel
 from freshrank.models.online import tables as t
 from freshrank.models.online.clock import moment
-from freshrank.models.online.recipe import Recipe
+from freshrank.models.online.recipe import BLEND_WEIGHTS, Recipe
 from freshrank.models.online.trend import share_of
 from freshrank.models.ranking.profile import Profile, decaying_mean, make_profile
 from freshrank.models.ranking.request import Request
@@ -28,7 +28,6 @@ from freshrank.workers.trainer.tuning.verdict import probably_better
 DEPTH = 100
 _DECAYS = (0.3, 0.5, 0.65, 0.8, 0.9)
 _SPANS = (0.001, 0.003, 0.01, 0.03, 0.1, 0.3, FLAT_TREND)
-_WEIGHTS = ("trend_weight", "recent_weight", "taste_weight", "dislike_weight")
 _FACTORS = (1 / 3, 2 / 3, 3 / 2, 3.0)
 _ROUNDS = 4
 _INTEREST, _TASTE, _DISLIKES, _RECENT = range(4)
@@ -137,7 +136,12 @@ class Lists:
 
     def improve(self, recipe: Recipe, limits: Limits) -> tuple[Recipe, Replayed]:
         """The best blend by coordinate search, and the replay as it would have gone with it."""
-        axes = [("trend_span",), *((name,) for name in _WEIGHTS), ("recent_decay",), _WEIGHTS]
+        axes = [
+            ("trend_span",),
+            *((name,) for name in BLEND_WEIGHTS),
+            ("recent_decay",),
+            BLEND_WEIGHTS,
+        ]
         best = self._credits(recipe)
         for _ in range(_ROUNDS):
             before = recipe

@@ -9,7 +9,7 @@ import numpy as np
 
 from freshrank.models.eals.batch import entries_by_item
 from freshrank.models.errors import InvalidInputError
-from freshrank.models.online.recipe import Recipe
+from freshrank.models.online.recipe import BLEND_WEIGHTS, Recipe
 from freshrank.models.primal_cr.batch import default_reg
 from freshrank.store.live.write.build import Builder
 from freshrank.store.records.columns import is_blank
@@ -100,12 +100,7 @@ class Limits:
 
     @property
     def blend_is_free(self) -> bool:
-        return not self.fixed.keys() & {
-            "taste_weight",
-            "recent_weight",
-            "dislike_weight",
-            "trend_weight",
-        }
+        return self.fixed.keys().isdisjoint(BLEND_WEIGHTS)
 
     def apply(self, recipe: Recipe) -> Recipe:
         values = vars(recipe).copy()
