@@ -5,24 +5,28 @@ RankSVM on the features K(x, Z) UΛ^−½, whose weights w have the score's own 
 α = UΛ^−½ w. So the paper's objective is minimised exactly, over the centres' span. With so few
 weights, whole Newton steps on the listed pairs cost less than the paper's conjugate gradients.
 
-The centres are rows. A first fit on random ones shows which pairs matter, and the best centres for
-those pairs are then chosen from a larger pool. That does as well as twice as many by k-means.
+The centres start as rows, and `expansion` moves them to where they lower the loss. That does as
+well as twice as many chosen among the rows.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from freshrank.models.arrays import F32, F64, I64, Array
 from freshrank.models.estimator import real, whole
+from freshrank.models.ranksvm.expansion import PAIRS_A_STEP, Expansion, descend
 from freshrank.models.ranksvm.gram import one_blas_thread, rbf
 from freshrank.models.ranksvm.inputs import checked_rows
 
 _TOLERANCE, _MOST_STEPS = 1e-4, 30
 # Flatter directions would need large coefficients that cancel, which float32 cannot hold.
 _LEAST_EIGENVALUE = 1e-8
-_PAIRS_TO_CHOOSE_BY = 30_000
+# Centres move once for so many queries. With more moves, they learn the queries by heart.
+_QUERIES_A_MOVE, _LEAST_MOVES, _MOST_MOVES = 8, 100, 800
+_PAIRS_TO_SOLVE = 100_000
+_LEAST_STAKE = 0.02  # of a first place's worth, so that the foot of a list is learnt too
 _ROWS_AT_ONCE = 2048
 
 
@@ -65,92 +69,109 @@ def _objective(w: F64, slack: F32) -> float:
     return float(w @ w / 2 + np.square(np.maximum(slack, 0)).sum(dtype=np.float64))
 
 
-class _Problem(NamedTuple):
-    """Rows on a scale where γ is 1, and each pair's two rows and √cost."""
+def _moves(queries: Array) -> int:
+    return min(max(len(np.unique(queries)) // _QUERIES_A_MOVE, _LEAST_MOVES), _MOST_MOVES)
 
-    rows: F64
+
+class _Problem(NamedTuple):
+    """Centred rows, and each pair's two rows and cost."""
+
+    rows: F32
     winners: I64
     losers: I64
-    targets: F32
+    costs: F64
 
-    def gaps(
-        self, centres: F64, pairs: Any, mixing: F64 | None = None
-    ) -> Iterator[tuple[slice, F64]]:
-        """√cost × (K(winner, Z) − K(loser, Z)) × mixing, for some of these pairs at a time."""
-        winners, losers, targets = (column[pairs] for column in self[1:])
-        for start in range(0, len(winners), _ROWS_AT_ONCE):
-            some = slice(start, start + _ROWS_AT_ONCE)
-            rows, places = np.unique([winners[some], losers[some]], return_inverse=True)
-            kernels = rbf(self.rows[rows], centres, 1.0)
-            kernels = kernels if mixing is None else kernels @ mixing
-            higher, lower = places.reshape(2, -1)
-            yield some, (kernels[higher] - kernels[lower]) * targets[some, None]
+    def start(self, gamma: float, count: int, rng: np.random.Generator) -> Expansion:
+        """Distinct rows as centres. The higher rows may be few, so each side gives half."""
+        drawn = rng.permutation(len(self.winners))[: 8 * count]
+        rows = np.unique(self.rows[np.append(self.winners[drawn], self.losers[drawn])], axis=0)
+        scales = np.full(rows.shape[1], np.sqrt(gamma), np.float32)
+        centres = rng.permutation(rows)[:count] * scales
+        return Expansion(scales, centres, np.zeros(len(centres), np.float32))
 
-    def solve(self, centres: F64) -> tuple[F64, Array]:
-        """The coefficients, and which pairs then still have a loss."""
+    def _draw(self, count: int, rng: np.random.Generator) -> I64:
+        """Pairs in order, each about as often as its share of the cost."""
+        ends = np.cumsum(self.costs)
+        return np.searchsorted(ends, (np.arange(count) + rng.random()) * (ends[-1] / count))
+
+    def move(
+        self, start: Expansion, moves: int, rng: np.random.Generator, stretch: bool
+    ) -> Expansion:
+        pairs = rng.permutation(self._draw(moves * PAIRS_A_STEP, rng))
+        return descend(start, self.rows, self.winners[pairs], self.losers[pairs], stretch)
+
+    def thinned(self, rng: np.random.Generator) -> "_Problem":
+        """A bounded sample of the pairs, with the same cost in all."""
+        if len(self.costs) <= _PAIRS_TO_SOLVE:
+            return self
+        pairs, times = np.unique(self._draw(_PAIRS_TO_SOLVE, rng), return_counts=True)
+        costs = times * (self.costs.sum() / _PAIRS_TO_SOLVE)
+        return _Problem(self.rows, self.winners[pairs], self.losers[pairs], costs)
+
+    def solve(self, given: Expansion) -> Expansion:
+        """The best coefficients for these centres."""
+        centres, targets = given.centres.astype(np.float64), np.sqrt(self.costs, dtype=np.float32)
         values, vectors = np.linalg.eigh(rbf(centres, centres, 1.0))
         kept = values > _LEAST_EIGENVALUE * values[-1]
         whitening = vectors[:, kept] / np.sqrt(values[kept])
-        gaps = np.empty((len(self.winners), whitening.shape[1]), np.float32)
-        for some, part in self.gaps(centres, slice(None), whitening):
-            gaps[some] = part
-        w = _newton(gaps, self.targets)
-        return whitening @ w, gaps @ w.astype(np.float32) < self.targets
-
-    def choose(self, pool: F64, active: Array, count: int) -> F64:
-        """Add centres one by one, each the one that lowers these pairs' objective most."""
-        pairs = np.flatnonzero(active)[-_PAIRS_TO_CHOOSE_BY:]
-        hessian = rbf(pool, pool, 1.0) * (len(pairs) / active.sum() / 2)
-        slopes, chosen = np.zeros(len(pool)), list[int]()
-        for some, part in self.gaps(pool, pairs):
-            hessian += part.T @ part
-            slopes += self.targets[pairs[some]] @ part
-        rest, columns = np.diag(hessian).copy(), np.zeros((count, len(pool)))
-        floor = _LEAST_EIGENVALUE * rest.max()
-        while len(chosen) < count and rest.max() > floor:
-            best = int(np.argmax(np.where(rest > floor, slopes**2 / np.maximum(rest, floor), -1.0)))
-            column = (hessian[best] - columns[:, best] @ columns) / np.sqrt(rest[best])
-            slopes -= column * (slopes[best] / np.sqrt(rest[best]))
-            rest, columns[len(chosen)] = rest - column**2, column
-            chosen.append(best)
-        return pool[chosen]
+        gaps = np.empty((len(targets), whitening.shape[1]), np.float32)
+        for start in range(0, len(targets), _ROWS_AT_ONCE):
+            some = slice(start, start + _ROWS_AT_ONCE)
+            rows, places = np.unique([self.winners[some], self.losers[some]], return_inverse=True)
+            kernels = rbf(self.rows[rows] * given.scales.astype(float), centres, 1.0) @ whitening
+            higher, lower = places.reshape(2, -1)
+            gaps[some] = (kernels[higher] - kernels[lower]) * targets[some, None]
+        return given._replace(coefficients=(whitening @ _newton(gaps, targets)).astype(np.float32))
 
 
 def fit_centres(
-    features: Any,
-    labels: Any,
-    queries: Any,
-    *,
-    C: float,
-    gamma: float,
-    centres: int,
-    seed: int,
-    pool: int = 4,
-    weights: Array | None = None,
+    features: Any, labels: Any, queries: Any, *, C: float, gamma: float, centres: int, seed: int
 ) -> tuple[F32, F32]:
-    """Centres z and coefficients α of the score Σ_c α_c exp(−γ|x − z_c|²).
+    """Centres z and coefficients α of the score Σ_c α_c exp(−γ|x − z_c|²), for the paper's loss.
 
-    They are chosen from `pool` times as many. There are fewer than `centres` if fewer distinct rows
-    are in a pair, and none without pairs. A pair's loss counts by the weight of its higher row.
+    There are fewer than `centres` if fewer distinct rows are in a pair, and none without pairs.
     """
-    cost, root = real("C", C, positive=True), np.sqrt(real("gamma", gamma, positive=True))
+    cost, gamma = real("C", C, positive=True), real("gamma", gamma, positive=True)
     count, rng = whole("centres", centres, 1), np.random.default_rng(seed)
     rows, labels, queries = checked_rows(features, labels, queries)
     winners, losers = _pairs(labels, queries)
     if not len(winners):
         return rows[:0].astype(np.float32), np.empty(0, np.float32)
-    costs, origin = cost * (np.ones(len(rows)) if weights is None else weights), rows.mean(axis=0)
-    problem = _Problem(
-        (rows - origin) * root, winners, losers, np.sqrt(costs[winners], dtype=np.float32)
-    )
-    # The higher rows may be few and unlike the rest, so half are drawn from each side.
-    drawn = rng.permutation(len(winners))[: 2 * pool * count]
-    offered = np.unique(problem.rows[np.append(winners[drawn], losers[drawn])], axis=0)
-    offered = rng.permutation(offered)[: pool * count]
+    origin, costs = rows.mean(axis=0), np.full(len(winners), cost)
+    problem = _Problem((rows - origin).astype(np.float32), winners, losers, costs)
     with one_blas_thread():
-        chosen = offered[:count]
-        coefficients, active = problem.solve(chosen)
-        if len(offered) > count and active.any():
-            chosen = problem.choose(offered, active, count)
-            coefficients = problem.solve(chosen)[0]
-    return (chosen / root + origin).astype(np.float32), coefficients.astype(np.float32)
+        fitted = problem.start(gamma, count, rng)
+        if len(fitted.centres) == count:
+            fitted = problem.move(fitted, _moves(queries), rng, stretch=False)
+        fitted = problem.solve(fitted)
+    return (fitted.centres / fitted.scales + origin).astype(np.float32), fitted.coefficients
+
+
+def fit_top(
+    rows: F32,
+    hits: F64,
+    queries: Array,
+    worth_of_place: Callable[[F32], F64],
+    *,
+    C: float,
+    gamma: float,
+    centres: int,
+    seed: int,
+) -> Expansion | None:
+    """A score for standardised rows that puts each query's hits first. None without pairs.
+
+    `hits` weighs each row, and is 0 for a rival. A hit's pairs cost `C` between them, on average.
+    As in LambdaRank, a pair counts by what swapping its rows would change: `worth_of_place` is
+    given a first fit's scores, and says what a hit is worth in each row's place. The kernel starts
+    from `gamma`, and learns a width for each feature.
+    """
+    (winners, losers), rng = _pairs(hits > 0, queries), np.random.default_rng(seed)
+    if not len(winners):
+        return None
+    problem, quarter = _Problem(rows, winners, losers, hits[winners]), _moves(queries) // 4
+    with one_blas_thread():
+        fitted = problem.move(problem.start(gamma, centres, rng), quarter, rng, stretch=True)
+        worths = worth_of_place(fitted.scores(rows))
+        costs = problem.costs * (np.abs(worths[winners] - worths[losers]) + _LEAST_STAKE)
+        problem = problem._replace(costs=costs * (C * np.count_nonzero(hits) / costs.sum()))
+        return problem.thinned(rng).solve(problem.move(fitted, 3 * quarter, rng, stretch=True))

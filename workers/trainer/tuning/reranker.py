@@ -11,23 +11,23 @@ from freshrank.models.arrays import F32, F64, I32, Array
 from freshrank.models.online.recipe import Reranker
 from freshrank.models.online.tables import KNOTS
 from freshrank.models.ranking.plans import values_of
-from freshrank.models.ranksvm.centres import fit_centres
+from freshrank.models.ranksvm.centres import fit_top
 from freshrank.workers.trainer.fit import SEED, Cluster
 from freshrank.workers.trainer.tuning.examples import Example
-from freshrank.workers.trainer.tuning.replay import Replayed
+from freshrank.workers.trainer.tuning.replay import Replayed, credit
 from freshrank.workers.trainer.tuning.verdict import evidence
 
 LEAST_LISTS = 200
-_MOST_PAIRS = 160_000
-_MOST_HITS, _LEAST_RIVALS, _MOST_RIVALS = 12, 10, 20  # from each list
-_C, _GAMMA, CENTRES, _POOL = 0.1, 0.3, 128, 4
+_MOST_HITS, _MOST_HITS_A_LIST = 16_000, 12
+_C, _GAMMA, CENTRES = 2.0, 0.5, 64
+_ROWS_FOR_KNOTS = 30_000
 # Features are flat beyond this many standard deviations, so an odd value does no harm.
 _EDGE = 2.5
 # These grow while nothing happens. Beyond what training saw they say nothing, so there they go
 # back to their median.
 _GROW_UNSEEN = {"absence"}
 # What is served without training keeps this share. It orders the items that the kernel cannot.
-_UNTAUGHT_SHARE = 0.15
+_UNTAUGHT_SHARE = 0.1
 _FOLDS = 2
 # It makes requests dearer, so it must win by this share, and by this many standard errors.
 _LEAST_GAIN, _LEAST_EVIDENCE = 0.01, 1.65
@@ -79,69 +79,56 @@ def _normal_quantiles(name: str, values: F32) -> tuple[F32, F64]:
 
 
 def _sample(lists: Lists, usable: Array) -> Array:
-    """Hits of the newest lists, each with a few of the other candidates.
-
-    Another hit teaches more than another rival, so where pairs run short each gets fewer rivals.
-    """
+    """The newest usable lists, with all their rivals and a bounded number of their hits."""
     is_hit, usable = lists.worths > 0, usable[lists.lists]
-    draws = np.random.default_rng(SEED).random(len(is_hit), np.float32)
-    hits = usable & is_hit & (lists.ranks(draws + is_hit) < _MOST_HITS)
-    each = np.clip(_MOST_PAIRS // max(hits.sum(), 1), _LEAST_RIVALS, _MOST_RIVALS)
-    rivals = usable & ~is_hit & (lists.ranks(draws + ~is_hit) < each)
-    pairs = np.cumsum(hits[::-1])[::-1] * each
-    return np.flatnonzero((hits | rivals) & (pairs <= _MOST_PAIRS))
+    hits = usable & is_hit
+    if np.bincount(lists.lists, hits).max() > _MOST_HITS_A_LIST:
+        draws = np.random.default_rng(SEED).random(len(is_hit), np.float32)
+        hits &= lists.ranks(draws + is_hit) < _MOST_HITS_A_LIST
+    newest = np.cumsum(np.bincount(lists.lists, hits)[::-1])[::-1] <= _MOST_HITS
+    return np.flatnonzero((hits | (usable & ~is_hit)) & newest[lists.lists])
 
 
-def fit_reranker(
-    start: Reranker, lists: Lists, usable: Array, pool: int = _POOL
-) -> Reranker | None:
-    """Kernel RankSVM on the hits of the `usable` lists, against a sample of their rivals."""
+def fit_reranker(start: Reranker, lists: Lists, usable: Array) -> Reranker | None:
+    """Kernel RankSVM on the hits of the `usable` lists, against their rivals."""
     rows = _sample(lists, usable)
-    table, worths, queries = lists.table[:, rows], lists.worths[rows], lists.lists[rows]
+    worths, queries = lists.worths[rows], lists.lists[rows]
     if not worths.any():
         return None
-    knots, levels = map(
-        np.array, zip(*map(_normal_quantiles, start.features, table[:, -20_000:]), strict=True)
-    )
+    some = lists.table[:, rows[:: 1 + len(rows) // _ROWS_FOR_KNOTS]]
+    knots, levels = map(np.array, zip(*map(_normal_quantiles, start.features, some), strict=True))
     used = np.flatnonzero((knots[:, -1] > knots[:, 0]) | (start.weights != 0))
-    knots, levels = knots[used], levels[used] * np.sqrt(_GAMMA / len(used))
+    quantiles = np.empty((len(rows), len(used)), np.float32)
+    for column, n in enumerate(used):
+        quantiles[:, column] = np.interp(lists.table[n, rows], knots[n], levels[n])
     # The hits that were not drawn leave their worth to those that were.
     totals = np.bincount(lists.lists, lists.worths)
-    weights = (
-        worths * (totals / np.maximum(np.bincount(queries, worths, len(totals)), 1e-9))[queries]
-    )
-    centres, coefficients = fit_centres(
-        np.column_stack(list(map(np.interp, table[used], knots, levels))),
-        worths > 0,
+    shares = totals / np.maximum(np.bincount(queries, worths, len(totals)), 1e-9)
+    sampled = lists._replace(lists=np.unique(queries, return_inverse=True)[1].astype(np.int32))
+    expansion = fit_top(
+        quantiles,
+        worths * shares[queries],
         queries,
+        lambda scores: credit(sampled.ranks(scores), np.zeros(len(scores), bool)),
         C=_C,
-        gamma=1.0,
+        gamma=_GAMMA / len(used),
         centres=CENTRES,
         seed=SEED,
-        pool=pool,
-        weights=weights / weights[worths > 0].mean(),
     )
-    fitted = Reranker(
-        start.quotas,
-        tuple(start.features[n] for n in used),
-        np.zeros(len(used), np.float32),
-        knots.astype(np.float32),
-        levels.astype(np.float32),
-        centres,
-        coefficients,
-    )
+    if expansion is None:
+        return None
     # Give it the scale of what it replaces, so that what is added afterwards keeps its force.
-    sampled = lists._replace(lists=np.unique(queries, return_inverse=True)[1].astype(np.int32))
-    ours, theirs = (
-        sampled.spread(values_of(fitted, table[used])),
-        sampled.spread(lists.untaught[rows]),
-    )
+    ours, theirs = map(sampled.spread, (expansion.scores(quantiles), lists.untaught[rows]))
     if not ours > 0:
         return None
-    return replace(
-        fitted,
-        weights=start.weights[used] * np.float32(_UNTAUGHT_SHARE),
-        coefficients=coefficients * np.float32((1 - _UNTAUGHT_SHARE) * theirs / ours),
+    return Reranker(
+        start.quotas,
+        tuple(start.features[n] for n in used),
+        start.weights[used] * np.float32(_UNTAUGHT_SHARE),
+        knots[used].astype(np.float32),
+        (levels[used] * expansion.scales[:, None]).astype(np.float32),
+        expansion.centres,
+        expansion.coefficients * np.float32((1 - _UNTAUGHT_SHARE) * theirs / ours),
     )
 
 
@@ -154,11 +141,11 @@ class SecondStage(NamedTuple):
 
 
 def _unseen_values(start: Reranker, lists: Lists, usable: Array, cluster: Cluster) -> F32:
-    """Each half of the users, reranked by a quick fit to the other half."""
+    """Each half of the users, reranked by a fit to the other half."""
     folds = np.random.default_rng(SEED).integers(_FOLDS, size=lists.users.max() + 1)[lists.users]
     halves = [usable & (folds != fold) for fold in range(_FOLDS)]
     values = lists.untaught.copy()
-    for fold, fitted in enumerate(cluster.map(partial(fit_reranker, start, lists, pool=1), halves)):
+    for fold, fitted in enumerate(cluster.map(partial(fit_reranker, start, lists), halves)):
         if fitted:
             unseen, used = (
                 folds[lists.lists] == fold,
