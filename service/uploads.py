@@ -1,4 +1,4 @@
-"""Importing a file that was uploaded, and reading the catalogue for an export."""
+"""Importing a file that was uploaded."""
 
 import time
 from functools import partial
@@ -16,6 +16,7 @@ from freshrank.store.files.importer import (
     note_unlisted,
     too_old,
 )
+from freshrank.store.live.memory import release_memory
 from freshrank.store.records.positions import format_position
 from freshrank.store.redis.database import UnavailableError
 from freshrank.store.redis.history import current_catalogue
@@ -76,10 +77,7 @@ async def import_upload(
             "report": file.report.model_dump(),
         }
 
-    return await context.storage.bulk(run)
-
-
-async def stored_catalogue(context: Context) -> Any:
-    storage = context.storage
-    await storage.head()  # fails quickly if Redis is down
-    return await storage.bulk(lambda: current_catalogue(storage.patient_database))
+    try:
+        return await context.storage.bulk(run)
+    finally:
+        release_memory()

@@ -19,11 +19,13 @@ _SECOND_LOOK_S = 2.0
 
 def _environment(settings: Settings) -> dict[str, str]:
     # Our kernels bring their own threads, so BLAS gets none. Arrow's own allocator would keep
-    # the memory of a large import for good.
+    # the memory of a large import for good, and so would malloc with thresholds of its own.
     ours = dict.fromkeys(("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS"), "1")
     ours |= {
         "OMP_NUM_THREADS": str(settings.threads or cpu_limit()),
         "ARROW_DEFAULT_MEMORY_POOL": "system",
+        "MALLOC_MMAP_THRESHOLD_": str(8 << 20),
+        "MALLOC_TRIM_THRESHOLD_": str(16 << 20),
     }
     return ours | dict(os.environ)
 
@@ -47,17 +49,27 @@ class Process:
         self.start()
 
     def start(self) -> None:
+        """After an `OSError`, as when the system has no process to spare, it can be tried again."""
+        theirs, ours = os.pipe()
         if self._pipe is not None:
             os.close(self._pipe)
-        theirs, self._pipe = os.pipe()
-        command = [sys.executable, "-P", "-m", "freshrank.serve.child", self.role, str(theirs)]
+        self._pipe = ours
+        try:
+            self._launch(theirs)
+            os.write(ours, self._settings.to_json().encode() + b"\n")
+        finally:
+            os.close(theirs)
+        self._started, self.restart_at, self._silent_since = time.monotonic(), None, inf
+
+    def _launch(self, pipe: int) -> None:
+        command = [sys.executable, "-P", "-m", "freshrank.serve.child", self.role, str(pipe)]
 
         def spawn(*more: int) -> int:
             # In a group of its own, so that Ctrl-C reaches only the supervisor, which then stops
             # the roles in order. Not a session: Linux weighs niceness only within one.
             self._popen = subprocess.Popen(
                 [*command, *self._arguments],
-                pass_fds=(theirs, *self._descriptors, *more),
+                pass_fds=(pipe, *self._descriptors, *more),
                 env=_environment(self._settings),
                 process_group=0,
             )
@@ -67,9 +79,6 @@ class Process:
             self._replica.register(self.role, spawn)
         else:
             spawn()
-        os.write(self._pipe, self._settings.to_json().encode() + b"\n")
-        os.close(theirs)
-        self._started, self.restart_at, self._silent_since = time.monotonic(), None, inf
 
     @property
     def status(self) -> int | None:

@@ -10,7 +10,6 @@ from freshrank.models.online.recipe import Recipe
 from freshrank.models.online.scale import judge
 from freshrank.models.ranking import similar
 from freshrank.models.ranking.explain import sources
-from freshrank.models.ranking.places import places
 from freshrank.models.ranking.request import NO_ROWS, Request
 from freshrank.service.http.bodies import parse
 from freshrank.service.settings import ApiSettings
@@ -46,7 +45,6 @@ def reading() -> None:
         getattr(state, name).start()
     lists.recommend(state, RecommendQuery(user="a", recent=["a"], explain=True))
     warm_rules(state)
-    places(state.live, Request(), NO_ROWS)
     sources(state.live, Request(), NO_ROWS)
     similar.similar_users(state.ledger, state.factors, 0, 1)
     items.has_item(state, "a")
@@ -58,7 +56,7 @@ def writing() -> None:
     """What the updater runs."""
     events = _history(50)
     builder = Builder(events)
-    ids = builder.plain.item_ids.texts()
+    ids = builder.outline.item_ids.texts()
     factors = np.ones((len(ids.offsets) - 1, 4), np.float32)
     missing = (np.arange(len(factors)) % 2).astype(np.float32)
     model = Model(Recipe(), ids, factors, missing, 0.1, factors, factors[:, :0])
@@ -68,6 +66,8 @@ def writing() -> None:
     change = pa.Table.from_pylist([item], ITEM_SCHEMA)
     change_items(writer, upserts(change))
     writer.edit(Merge(events["user"][0].as_py(), "a"))
+    writer.expire(10, 100)
+    writer.learn_again(0)
     writer.advance(0, 0)
     judge(writer.state.ledger, builder.rows.types, builder.rows.ratings)
 
@@ -80,7 +80,7 @@ def training() -> None:
     events = _history(3000)
     row_keys(iter(events.to_batches()))
     builder = Builder(events)
-    model = train(builder, events, tune=True, live=None, fixed={}).model
+    model = train(builder, tune=True, live=None, fixed={}).model
     rows, scale = fit_ratings(builder)
     state = builder.state(replace(model, ratings=rows, rating_scale=scale))
     ratings.predict(state, "0", ["0"])
