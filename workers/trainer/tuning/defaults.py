@@ -33,7 +33,8 @@ _RECENT_PER_TREND = 0.3
 _DISLIKE_SHARE = 0.3
 _PREFER_FLOOR = 0.25
 _LOWEST_RANK = 16
-_REG_SHARE = 0.6
+# λ grows with a row's entries, so one value suits both the light rows and the heavy ones.
+_REG_SHARE, _REG_POWER = 0.7, 0.25
 _NO_PAIRS_REG = 1.0
 
 
@@ -66,11 +67,15 @@ class Scale:
         taste_reg = default_reg(matrices.comparisons) if matrices.has_pairs else _NO_PAIRS_REG
         return cls(typical_length(builder), taste_reg)
 
+    def reg_at(self, power: float) -> float:
+        """The `reg` that gives a typical row this λ, under that `reg_power`."""
+        return float(self.reg / (1 + self.reg**2) ** power)
+
     def carry(self, recipe: Recipe, target: "Scale") -> Recipe:
         """The recipe that is to `target`'s history what this one is to ours."""
         return replace(
             recipe,
-            reg=recipe.reg * (target.reg / self.reg),
+            reg=recipe.reg * (target.reg_at(recipe.reg_power) / self.reg_at(recipe.reg_power)),
             taste_reg=recipe.taste_reg * (target.taste_reg / self.taste_reg),
         )
 
@@ -94,6 +99,8 @@ class Limits:
         if unknown := sorted(set(fixed) - {*kinds, RERANK}):
             raise InvalidInputError(f"{unknown[0]} is no model setting; use {', '.join(kinds)}")
         settings = {name: kinds[name](value) for name, value in fixed.items() if name != RERANK}
+        if "reg" in settings:  # it is then every row's λ
+            settings.setdefault("reg_power", 0.0)
         if order_is_artificial(builder.rows):
             settings.setdefault("trend_span", FLAT_TREND)
         return cls(settings, not is_blank(builder.events["over"]))
@@ -130,7 +137,8 @@ def default_recipe(builder: Builder, scale: Scale) -> Recipe:
     rank = min(max(1 << (smaller_side // 4).bit_length(), _LOWEST_RANK), Recipe.rank)
     return Recipe(
         rank=rank,
-        reg=_REG_SHARE * scale.reg,
+        reg=_REG_SHARE * scale.reg_at(_REG_POWER),
+        reg_power=_REG_POWER,
         new_weight=1.0,
         taste_rank=min(rank, Recipe.taste_rank),
         taste_reg=scale.taste_reg,
