@@ -1,4 +1,4 @@
-"""Strong rivals that need no factors: the walk alone, and a tuned item-kNN."""
+"""Rivals for an evaluation: frozen factors, and a tuned item-kNN."""
 
 from itertools import product
 from typing import Any
@@ -9,9 +9,7 @@ import scipy.sparse as sp
 from freshrank.models.arrays import F32, I32
 from freshrank.models.online import tables as t
 from freshrank.models.online.ledger import user_events
-from freshrank.models.ranking.plans import linear
 from freshrank.models.ranking.request import Request
-from freshrank.store.live.state import State
 from freshrank.store.live.write.build import Builder
 from freshrank.workers.trainer.tuning.replay import Watcher, replay
 
@@ -21,12 +19,6 @@ _TUNING_SHARE, _TUNING_EVENTS = 0.1, 3000
 _CELLS_AT_ONCE = 5_000_000
 # Only so many of the most popular items have neighbours, which bounds the work.
 _MOST_ITEMS = 20_000
-
-
-def walk_alone(builder: Builder) -> State:
-    """The trend fills what the walk leaves empty."""
-    walk = linear({"walk": 100}, walk_near=1.0, walk_all=0.25)
-    return builder.state(None, rerankers={"next": walk})
 
 
 class Frozen(Watcher):

@@ -21,10 +21,11 @@ from freshrank.store.live.write.writer import Writer
 from freshrank.store.records.events import EVENT_FORMAT
 from freshrank.store.records.model import Model
 from freshrank.store.records.vocabulary import KNOWN_TYPES, VIEW, TypeTable
-from freshrank.workers.evaluation.baselines import Frozen, ItemKnn, walk_alone
+from freshrank.workers.evaluation.baselines import Frozen, ItemKnn
 from freshrank.workers.evaluation.results import DEPTH, Evaluation, Row
 from freshrank.workers.evaluation.shelves import shelves
 from freshrank.workers.trainer.fit import fit_interest
+from freshrank.workers.trainer.tuning.examples import walk_alone
 from freshrank.workers.trainer.tuning.replay import CUTOFF, Watcher, replay
 from freshrank.workers.trainer.tuning.training import Live, Progress, silent, train
 

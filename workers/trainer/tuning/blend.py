@@ -23,7 +23,7 @@ from freshrank.store.live.write.writer import Writer
 from freshrank.workers.trainer.tuning.defaults import FLAT_TREND, Limits
 from freshrank.workers.trainer.tuning.holdout import Holdout
 from freshrank.workers.trainer.tuning.replay import MISSED, PAIR_WORTH, Replayed, Watcher, credit
-from freshrank.workers.trainer.tuning.verdict import probably_better
+from freshrank.workers.trainer.tuning.verdict import evidence, probably_better
 
 DEPTH = 100
 _DECAYS = (0.3, 0.5, 0.65, 0.8, 0.9)
@@ -31,6 +31,9 @@ _SPANS = (0.001, 0.003, 0.01, 0.03, 0.1, 0.3, FLAT_TREND)
 _WEIGHTS = ("trend_weight", "recent_weight", "taste_weight", "dislike_weight")
 _FACTORS = (1 / 3, 2 / 3, 3 / 2, 3.0)
 _ROUNDS = 4
+# A shorter trend counts fewer people, and among so many tries one often wins by luck. So it must
+# win by this many standard errors.
+_SHORTER_EVIDENCE = 2.0
 _INTEREST, _TASTE, _DISLIKES, _RECENT = range(4)
 
 
@@ -147,6 +150,8 @@ class Lists:
                     trial = limits.apply(replace(start, **move))  # type: ignore[arg-type]
                     credits = base if trial == start else self._credits(trial)
                     clear = probably_better(credits - base, self._users, len(credits))
+                    if trial.trend_span < start.trend_span:
+                        clear = evidence(credits - base, self._users) > _SHORTER_EVIDENCE
                     if clear and credits.sum() > best.sum():
                         recipe, best = trial, credits
             if recipe == before:

@@ -12,6 +12,8 @@ from freshrank.models.online.recipe import Reranker
 from freshrank.models.ranking.pipeline import Shortlist, shortlist
 from freshrank.models.ranking.plans import BUILT_IN, is_repeating, linear
 from freshrank.models.ranking.request import Kind, Request
+from freshrank.store.live.state import State
+from freshrank.store.live.write.build import Builder
 from freshrank.store.live.write.writer import Writer
 from freshrank.workers.trainer.fit import SEED
 from freshrank.workers.trainer.tuning.baskets import basket_numbers
@@ -62,6 +64,12 @@ def untaught(holdout: Holdout, plans: Collection[str]) -> dict[str, Reranker]:
             wordless = {name: count for name, count in quotas.items() if name != "words"}
             rerankers[plan] = replace(rerankers[plan], quotas=wordless)
     return rerankers
+
+
+def walk_alone(builder: Builder) -> State:
+    """The trend fills what the walk leaves empty."""
+    walk = linear({"walk": 100}, walk_near=1.0, walk_all=0.25)
+    return builder.state(None, rerankers={"next": walk})
 
 
 class Collector(Watcher):

@@ -2,22 +2,26 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import replace
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from freshrank.models.arrays import F64
 from freshrank.models.online.recipe import Recipe
 from freshrank.workers.trainer.fit import Cluster, fit_model
 from freshrank.workers.trainer.tuning.blend import DEPTH, Lists, Probe
-from freshrank.workers.trainer.tuning.defaults import Limits, typical_length
+from freshrank.workers.trainer.tuning.defaults import Limits, Scale
+from freshrank.workers.trainer.tuning.examples import walk_alone
 from freshrank.workers.trainer.tuning.holdout import Holdout
-from freshrank.workers.trainer.tuning.replay import Replayed
+from freshrank.workers.trainer.tuning.replay import Replayed, replay
 from freshrank.workers.trainer.tuning.verdict import probably_better
 
 MOST_TRIALS = 18
 _MOST_STEPS = 3
-# Twice the rank makes every event and request dearer, so it must gain this share.
-_RANK_PRICE = 0.03
+# Twice the rank makes every event and request dearer, and doubles the factors' memory. So it must
+# gain this share beside the walk, which finds much of the same at any rank.
+_RANK_PRICE = 0.05
 _HIGHEST_RANK = 128
 # Of a typical length. Beyond it, a weak signal leaves one direction, and all items look alike.
 _HIGHEST_REG = 1.25
@@ -52,7 +56,7 @@ class Search:
         self, holdout: Holdout, limits: Limits, cluster: Cluster, tick: Callable[[float], None]
     ) -> None:
         self._holdout, self._limits, self._cluster, self._tick = holdout, limits, cluster, tick
-        self._highest_reg = _HIGHEST_REG * typical_length(holdout.builder)
+        self._scale = Scale.of(holdout.builder)
         self.trials = 0
 
     def _run(self, recipes: list[Recipe]) -> list[Result]:
@@ -65,7 +69,8 @@ class Search:
     def _moved(self, recipe: Recipe, name: str, factor: float) -> Recipe:
         value: Any = getattr(recipe, name) * factor
         if name == "reg":
-            value = min(value, max(self._highest_reg, recipe.reg))
+            highest = _HIGHEST_REG * self._scale.reg_at(recipe.reg_power)
+            value = min(value, max(highest, recipe.reg))
         elif name == "rank":
             value = min(max(round(value), 2), _HIGHEST_RANK)
         return self._limits.apply(replace(recipe, **{name: value}))
@@ -82,11 +87,22 @@ class Search:
             yield [("rank", 0.5), ("rank", 2.0)]
             yield [("alpha", 2.5), ("new_weight", 4.0)]
 
-    @staticmethod
-    def _lead(result: Result, best: Result) -> float:
+    @cached_property
+    def _walk_credits(self) -> F64:
+        """What the walk earns with no factors. It cannot tell a pair's order."""
+        holdout, past = self._holdout, self._holdout.builder
+        walked = replay(walk_alone(past), past, holdout.slice, holdout.worth, depth=DEPTH)
+        return np.where(walked.is_pair, 0.0, walked.credits())
+
+    def _lead(self, result: Result, best: Result) -> float:
         """By how much a result wins, or 0 if that could be luck."""
-        dearer = result.recipe.rank > max(best.recipe.rank, Recipe.rank)
-        lead = result.replayed.credits() - best.replayed.credits() * (1 + _RANK_PRICE * dearer)
+        ours, theirs = result.replayed.credits(), best.replayed.credits()
+        if result.recipe.rank > max(best.recipe.rank, Recipe.rank):
+            if ours.sum() <= (1 + _RANK_PRICE) * theirs.sum():
+                return 0.0
+            ours, theirs = np.maximum([ours, theirs], self._walk_credits)
+            theirs = theirs * (1 + _RANK_PRICE)
+        lead = ours - theirs
         hits = int(np.count_nonzero(best.replayed.ranks < DEPTH))
         return float(lead.sum()) if probably_better(lead, best.replayed.users, hits) else 0.0
 

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 from freshrank.models.errors import InvalidInputError
+from freshrank.models.online.recipe import Recipe
 from freshrank.store.live.write.build import Builder
 from freshrank.store.live.write.writer import Writer
 from freshrank.workers.trainer.fit import Cluster
@@ -118,6 +119,24 @@ def test_fixed_settings_stay_even_below_the_floors():
     assert outcome.model.taste.shape[1] == 0
     with pytest.raises(InvalidInputError, match="rnak is no model setting"):
         trained(events, fixed={"rnak": 8})
+
+
+def test_a_reg_that_is_fixed_alone_is_every_row_s():
+    def power(**fixed):
+        return trained(groups(), fixed=fixed)[0].model.recipe.reg_power
+
+    assert [power(), power(reg=0.7), power(reg=0.7, reg_power=0.5)] == [0.25, 0.0, 0.5]
+
+
+def test_a_high_rank_is_not_chosen_for_what_the_walk_finds_anyway():
+    outcome, _ = trained(walks(20_000, 2000), fixed={"rerank": False})
+    assert outcome.model.recipe.rank <= Recipe.rank
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_the_trend_is_not_shortened_where_order_means_nothing(seed):
+    outcome, _ = trained(groups(4, 60, 60, 12, seed=seed))
+    assert outcome.model.recipe.trend_span >= Recipe.trend_span
 
 
 def test_a_clearly_worse_candidate_is_rejected(history, tuned):
