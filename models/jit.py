@@ -163,6 +163,12 @@ def borrowing(compiled: Function) -> Function:
     return compiled
 
 
+def strict(compiled: Function) -> Function:
+    """Have a kernel round every step as Python would, where a tie must stay a tie."""
+    cast(Any, compiled).targetoptions["fastmath"] = False
+    return compiled
+
+
 def intrinsic(typer: Callable[..., Any]) -> Callable[..., Any]:
     """A function for kernels that is written in LLVM's own instructions."""
     return cast(Callable[..., Any], numba.extending.intrinsic(typer))

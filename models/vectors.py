@@ -6,7 +6,8 @@ multiply and divide with each other, and with a number on the right. Usable only
 """
 
 import operator
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
+from functools import partial
 from typing import Any
 
 from llvmlite import binding, ir
@@ -58,6 +59,17 @@ def _spread(builder: Any, number: Any, size: int = LANES) -> Any:
 def _call(builder: Any, name: str, result: Any, *args: Any) -> Any:
     kind = ir.FunctionType(result, [arg.type for arg in args])
     return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), args)
+
+
+def _larger(builder: Any, left: Any, right: Any) -> Any:
+    return builder.select(builder.fcmp_ordered(">", left, right), left, right)
+
+
+def _fold(builder: Any, vector: Any, join: Callable[[Any, Any], Any]) -> Any:
+    while half := vector.type.count // 2:
+        low, high = range(half), range(half, 2 * half)
+        vector = join(_pick(builder, vector, low), _pick(builder, vector, high))
+    return builder.extract_element(vector, _INT(0))
 
 
 def _first_lanes(builder: Any, count: Any) -> Any:
@@ -144,13 +156,19 @@ def total(_: Any, vector: Any) -> Any:
     """The sum of the lanes."""
 
     def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        sums = args[0]
-        while half := sums.type.count // 2:
-            low, high = range(half), range(half, 2 * half)
-            sums = builder.fadd(_pick(builder, sums, low), _pick(builder, sums, high))
-        return builder.extract_element(sums, _INT(0))
+        return _fold(builder, args[0], builder.fadd)
 
     return types.float32(_LINE), build
+
+
+@intrinsic
+def greatest(_: Any, vector: Any) -> Any:
+    """The largest of the lanes."""
+
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return _fold(builder, args[0], partial(_larger, builder))
+
+    return types.float32(vector), build
 
 
 @intrinsic
@@ -158,7 +176,7 @@ def maximum(_: Any, left: Any, right: Any) -> Any:
     """The larger in each lane, of two vectors of one size."""
 
     def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return builder.select(builder.fcmp_ordered(">", *args), *args)
+        return _larger(builder, *args)
 
     return left(left, left), build
 

@@ -14,7 +14,7 @@ import uvloop
 
 from freshrank.serve import embedded
 from freshrank.serve.protocol import Protocol
-from freshrank.serve.short_cut import ShortCutProtocol
+from freshrank.serve.short_cut import Round, ShortCutProtocol
 from freshrank.service.app import make_app
 from freshrank.service.context import Context
 from freshrank.settings import Settings
@@ -50,7 +50,7 @@ def serve_api(settings: Settings, replica: Replica, descriptor: int) -> None:
     config = uvicorn.Config(
         app := make_app(context),
         interface="asgi3",
-        http=partial(ShortCutProtocol, app.short_cut),  # type: ignore[arg-type]
+        http=partial(ShortCutProtocol, Round(app.short_cut)),  # type: ignore[arg-type]
         ws="none",
         lifespan="off",
         log_config=None,

@@ -10,7 +10,6 @@ from freshrank.models.online.recipe import Recipe
 from freshrank.models.online.scale import judge
 from freshrank.models.ranking import similar
 from freshrank.models.ranking.explain import sources
-from freshrank.models.ranking.places import places
 from freshrank.models.ranking.request import NO_ROWS, Request
 from freshrank.service.http.bodies import parse
 from freshrank.service.settings import ApiSettings
@@ -46,7 +45,6 @@ def reading() -> None:
         getattr(state, name).start()
     lists.recommend(state, RecommendQuery(user="a", recent=["a"], explain=True))
     warm_rules(state)
-    places(state.live, Request(), NO_ROWS)
     sources(state.live, Request(), NO_ROWS)
     similar.similar_users(state.ledger, state.factors, 0, 1)
     items.has_item(state, "a")

@@ -8,7 +8,7 @@ from freshrank.models.jit import helper, inner
 
 @helper
 def worse(score: float, item: int, other_score: float, other: int) -> bool:
-    return score < other_score or (score == other_score and item > other)
+    return (score < other_score) | ((score == other_score) & (item > other))
 
 
 @helper
@@ -48,6 +48,19 @@ def best_first(items: I32, scores: F32) -> tuple[I32, F32]:
         _sink(scores, items, end, score, item)
         count -= scores[end] == -np.inf
     return items[:count], scores[:count]
+
+
+@inner
+def in_order(items: I32, scores: F32) -> tuple[I32, F32]:
+    """A few distinct items, best first. Counting who beats each one vectorises, as no sort does."""
+    ordered, their_scores, count = np.empty_like(items), np.empty_like(scores), 0
+    for n in range(len(items)):
+        if scores[n] > -np.inf:
+            item, score, place = items[n], scores[n], np.int32(0)
+            for other in range(len(items)):
+                place = np.int32(place + worse(score, item, scores[other], items[other]))
+            ordered[place], their_scores[place], count = item, score, count + 1
+    return ordered[:count], their_scores[:count]
 
 
 @inner

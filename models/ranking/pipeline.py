@@ -9,18 +9,18 @@ from typing import NamedTuple
 import numpy as np
 
 from freshrank.models.arrays import F32, I32, U8
-from freshrank.models.jit import as_bool, as_int, inner, kernel
+from freshrank.models.jit import as_bool, helper, inner, kernel
 from freshrank.models.online.atomics import begin_read, unchanged
 from freshrank.models.online.pinning import unpin
 from freshrank.models.online.tables import DESCRIBED, NONE, TREND_VERSION, LiveModel
 from freshrank.models.ranking.evidence import gather_evidence
 from freshrank.models.ranking.features import FEATURE_NAMES, fill_feature
-from freshrank.models.ranking.heap import best_first, empty_heap, offer
+from freshrank.models.ranking.heap import in_order
 from freshrank.models.ranking.plans import NEW, choose_plan
 from freshrank.models.ranking.profile import BLOCKED, Profile, make_profile, set_bit
 from freshrank.models.ranking.request import Request
 from freshrank.models.ranking.reranker import evaluate
-from freshrank.models.ranking.scan import any_met, top_among, top_k
+from freshrank.models.ranking.scan import Scan, any_met, start_scan, top_among, top_k
 from freshrank.models.ranking.score import Head, score_scale
 from freshrank.models.ranking.sources import find_candidates
 from freshrank.models.vectors import WIDE
@@ -50,7 +50,7 @@ def _all_new(live: LiveModel, profile: Profile, request: Request) -> bool:
 
 
 @inner
-def _shortlist(live: LiveModel, profile: Profile, request: Request) -> Shortlist:
+def _shortlist(live: LiveModel, profile: Profile, request: Request, scan: Scan) -> Shortlist:
     ledger, factors, rerankers = live
     plan = NEW if _all_new(live, profile, request) else choose_plan(live, profile, request)
     if plan == NONE:
@@ -58,7 +58,8 @@ def _shortlist(live: LiveModel, profile: Profile, request: Request) -> Shortlist
         return Shortlist(
             request.recent[:0], np.zeros(0, np.uint8), np.zeros((0, 0), np.float32), none, none
         )
-    found = find_candidates(ledger, factors, profile, request, rerankers.plans[plan].quotas[:])
+    quotas = rerankers.plans[plan].quotas[:]
+    found = find_candidates(ledger, factors, profile, request, scan, quotas)
     inputs, count = rerankers.inputs[plan, : rerankers.plans[plan].features], len(found.items)
     dear = False, False
     for given in inputs:
@@ -77,34 +78,35 @@ def _shortlist(live: LiveModel, profile: Profile, request: Request) -> Shortlist
 @kernel
 def shortlist(live: LiveModel, request: Request) -> Shortlist:
     """What the reranker is given for a request, and what it makes of that. Empty if it has none."""
-    return _shortlist(live, make_profile(live.ledger, live.factors, request), request)
+    profile = make_profile(live.ledger, live.factors, request)
+    scan = start_scan(live.ledger, live.factors, profile, as_bool(False))
+    return _shortlist(live, profile, request, scan)
 
 
 @inner
-def reranked(live: LiveModel, profile: Profile, request: Request) -> tuple[I32, F32]:
+def _reranked(live: LiveModel, profile: Profile, request: Request, scan: Scan) -> tuple[I32, F32]:
     """The start of a list. The profile blocks these items from then on."""
-    short = _shortlist(live, profile, request)
-    items, scores = empty_heap(as_int(len(short.items)))
-    for n in range(len(items)):
-        offer(items, scores, short.items[n], short.values[n] + short.additions[n])
+    short = _shortlist(live, profile, request, scan)
+    for n in range(len(short.items)):
+        short.values[n] += short.additions[n]
         set_bit(profile.bitmaps, BLOCKED, short.items[n])
-    return best_first(items, scores)
+    return in_order(short.items, short.values[: len(short.items)])
 
 
 @inner
-def _list(live: LiveModel, request: Request) -> tuple[I32, F32]:
-    """The list up to the end of the page."""
+def list_start(
+    live: LiveModel, profile: Profile, request: Request, scan: Scan, length: int
+) -> tuple[I32, F32]:
+    """The first items of a list: this many, or all that the reranker ordered if those are more."""
     ledger, factors = live.ledger, live.factors
-    profile = make_profile(ledger, factors, request)
-    items, scores = reranked(live, profile, request)
-    missing = min(request.offset + request.k, profile.items) - len(items)
+    items, scores = _reranked(live, profile, request, scan)
+    missing = min(length, profile.items) - len(items)
     if missing <= 0:
-        end = len(items) if request.whole_head else request.offset + request.k
-        return items[:end], scores[:end]
+        return items, scores
     if len(request.candidates):
         rest, rest_scores = top_among(ledger, factors, profile, request, missing)
     else:
-        rest, rest_scores = top_k(ledger, factors, profile, request, missing, as_bool(False))
+        rest, rest_scores = top_k(ledger, factors, profile, request, scan, missing)
     if len(items) == 0:
         return rest, rest_scores
     whole, all_scores = (
@@ -119,14 +121,20 @@ def _list(live: LiveModel, request: Request) -> tuple[I32, F32]:
     return whole, all_scores
 
 
+@helper
+def stands(live: LiveModel, version: int, tries: int) -> bool:
+    """Whether a list that was begun at this version of the trend need not be made again."""
+    return unchanged(live.ledger.counters, TREND_VERSION, version) or tries == _TRIES
+
+
 @kernel
 def recommend(pinned: U8, request: Request) -> tuple[I32, F32]:
     """One page of items, and their scores."""
-    live = unpin(pinned)
-    counters, tries = live.ledger.counters, 0
+    live, end, tries = unpin(pinned), request.offset + request.k, 0
     while True:
-        version = begin_read(counters, TREND_VERSION)
-        items, scores = _list(live, request)
-        tries += 1
-        if unchanged(counters, TREND_VERSION, version) or tries == _TRIES:
-            return items[request.offset :], scores[request.offset :]
+        version, tries = begin_read(live.ledger.counters, TREND_VERSION), tries + 1
+        profile = make_profile(live.ledger, live.factors, request)
+        scan = start_scan(live.ledger, live.factors, profile, as_bool(False))
+        items, scores = list_start(live, profile, request, scan, end)
+        if stands(live, version, tries):
+            return items[request.offset : end], scores[request.offset : end]

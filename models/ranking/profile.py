@@ -201,10 +201,21 @@ def _note_history(
 
 
 @helper
+def block_others(bitmaps: U8, allowed: U8) -> None:
+    blocked = bitmaps[BLOCKED]
+    shared = min(len(blocked), len(allowed))
+    for n in range(shared):
+        blocked[n] |= ~allowed[n]
+    blocked[shared:] = 0xFF
+
+
+@helper
 def _narrow(request: Request, bitmaps: U8) -> None:
     """Block what the request itself rules out."""
     for item in request.exclude:
         set_bit(bitmaps, BLOCKED, item)
+    if len(request.allowed):
+        block_others(bitmaps, request.allowed)
     for n in range(bitmaps.shape[1] if request.only_seen else 0):
         bitmaps[BLOCKED, n] |= ~bitmaps[MET, n]
     if len(request.candidates):

@@ -50,6 +50,10 @@ class Request:
     candidates: I32 = NO_ROWS  # distinct; rank these alone, seen or not
     allowed: U8 = NO_MASK  # if given, a bit for each item that may be listed, lowest bit first
     reranked: bool = True  # False asks for the first stage's order
-    whole_head: bool = False  # the page runs on to the last item that the reranker ordered
     k: int = 10
     offset: int = 0
+
+
+def changed(request: Request, **fields: Any) -> Request:
+    other: Request = request._replace(**fields)  # type: ignore[attr-defined]
+    return other

@@ -27,13 +27,14 @@ from freshrank.models.online.tables import BLOCK, Factors, Ledger
 from freshrank.models.ranking.heap import best_first, empty_heap, offer, unsorted
 from freshrank.models.ranking.profile import BLOCKED, Profile, has_bit
 from freshrank.models.ranking.request import Request
-from freshrank.models.ranking.score import blend, head_scores, trend_scale
+from freshrank.models.ranking.score import prefetch_item, score_of, trend_scale
 from freshrank.models.vectors import (
     QUERY_SCALE,
     Vector,
     above,
     address,
     dots,
+    greatest,
     load_wide,
     store_wide,
     trailing_zeros,
@@ -41,30 +42,20 @@ from freshrank.models.vectors import (
 
 # Bounds are widened by this share, which covers the rounding of float32 sums.
 _SLACK = 1e-4
+_SCORED_AT_ONCE = 6  # so that their cache misses overlap
 
 
 @helper
-def _allowed_in_block(allowed: U8, block: int) -> int:
-    """A bit for each of a block's items."""
-    if len(allowed) == 0:
-        return 0xFFFF
-    low = allowed[2 * block] if 2 * block < len(allowed) else 0
-    high = allowed[2 * block + 1] if 2 * block + 1 < len(allowed) else 0
-    return as_int(low) | as_int(high) << 8
-
-
-@helper
-def open_in_block(profile: Profile, request: Request, block: int) -> int:
-    low, high = profile.bitmaps[BLOCKED, 2 * block], profile.bitmaps[BLOCKED, 2 * block + 1]
-    return _allowed_in_block(request.allowed, block) & ~(as_int(low) | as_int(high) << 8)
+def open_in_block(profile: Profile, block: int) -> int:
+    """A bit for each of a block's items that is not blocked."""
+    bits = address(profile.bitmaps, BLOCKED * profile.bitmaps.shape[1] + 2 * block)
+    return 0xFFFF ^ (as_int(bits[0]) | as_int(bits[1]) << 8)
 
 
 @helper
 def eligible(ledger: Ledger, profile: Profile, request: Request, item: int) -> bool:
     """Whether an item may be in this request's list."""
     if item >= profile.items or has_bit(profile.bitmaps, BLOCKED, item):
-        return False
-    if not _allowed_in_block(request.allowed, item // BLOCK) >> item % BLOCK & 1:
         return False
     if ledger.items[item].flags & t.HIDDEN or not item_exists(ledger, item):
         return False
@@ -88,7 +79,7 @@ def eligible(ledger: Ledger, profile: Profile, request: Request, item: int) -> b
 def any_met(ledger: Ledger, profile: Profile, request: Request) -> bool:
     """Whether people have met any eligible item. Popular items come first, so it soon knows."""
     for block in range((profile.items + BLOCK - 1) // BLOCK):
-        lanes = open_in_block(profile, request, block)
+        lanes = open_in_block(profile, block)
         while lanes:
             item, lanes = block * BLOCK + trailing_zeros(lanes), lanes & lanes - 1
             if eligible(ledger, profile, request, item) and ledger.items[item].people:
@@ -101,10 +92,10 @@ class Coded(NamedTuple):
     is step × `dots` + offset, to within `error`."""
 
     codes: Array
-    step: float
-    offset: float
-    error: float
-    norm: float
+    step: np.float32
+    offset: np.float32
+    error: np.float32
+    norm: np.float32
 
 
 @inner
@@ -126,33 +117,107 @@ def _quantise(vector: F32, weight: float, words: int, rounding: float) -> Coded:
     norm, unit = length(vector), float(step / CODE_SCALE)
     error = weight * (unit * spread / 2 + math.sqrt(rest) + _SLACK * norm) + rounding
     offset = -weight * unit * CODE_ZERO * total
-    return Coded(codes, weight * unit, offset, error, weight * norm * (1 + _SLACK) + rounding)
+    most = np.float32(weight * norm * (1 + _SLACK) + rounding)
+    return Coded(codes, np.float32(weight * unit), np.float32(offset), np.float32(error), most)
+
+
+class Scan(NamedTuple):
+    """What all passes over the items for one list share."""
+
+    interest: Coded
+    recent: Coded  # less the dislikes
+    taste: Coded
+    trend: np.float32  # what to multiply √trend by
+    first_change: int  # items that were rewritten from here on may have been read half-written
+    ceilings: F32  # if kept, the lowest bound so far on each block's scores
 
 
 @inner
-def code_heads(
-    ledger: Ledger, factors: Factors, profile: Profile
-) -> tuple[Coded, Coded, Coded, float]:
-    """Interest, recent less dislikes, taste, and what to multiply √trend by."""
+def start_scan(ledger: Ledger, factors: Factors, profile: Profile, repeated: bool) -> Scan:
+    """If passes will be `repeated`, each spares the next the blocks that it found to be poor."""
     interest_weight, taste_weight, recent_weight, dislike_weight, trend_weight = profile.weights
     words, taste_words = factors.codes.shape[1], factors.taste_codes.shape[1]
     turn = np.empty(len(profile.recent), np.float32)
     for f in range(len(turn)):
         turn[f] = recent_weight * profile.recent[f] - dislike_weight * profile.dislikes[f]
-    return (
+    return Scan(
         _quantise(profile.interest, interest_weight, words, 0.0),
         _quantise(turn, 1.0, words, _SLACK * dislike_weight * length(profile.dislikes)),
         _quantise(profile.taste, taste_weight, taste_words, 0.0),
-        trend_weight * trend_scale(ledger),
+        np.float32(trend_weight * trend_scale(ledger)),
+        load(ledger.counters, t.ITEM_WRITES) - 1,
+        np.full(profile.items // BLOCK + 1 if repeated else 0, np.float32(np.inf)),
     )
 
 
 @helper
-def products(codes: U8, block: int, head: Coded, error: float) -> Vector:
-    """A head's products with a block's unit vectors, plus `error`."""
+def _products(codes: U8, block: int, head: Coded, margin: np.float32) -> Vector:
+    """A head's products with a block's unit vectors, plus `margin` times their error."""
     words = codes.shape[1]
     found = dots(address(codes, block * words * 4 * BLOCK), address(head.codes, 0), words)
-    return found * head.step + (head.offset + error)
+    return found * head.step + (head.offset + margin * head.error)
+
+
+@helper
+def _sizes(factors: Factors, block: int) -> tuple[Vector, Vector, Vector, Vector]:
+    sizes = address(factors.sizes, block * 4 * BLOCK)
+    norm, share = load_wide(sizes, t.NORM * BLOCK), load_wide(sizes, t.DIRECTION_WEIGHT * BLOCK)
+    return norm, share, load_wide(sizes, t.TASTE_NORM * BLOCK), load_wide(sizes, t.TREND * BLOCK)
+
+
+@helper
+def _bounds(
+    factors: Factors, scan: Scan, block: int, lanes: int, floor: float, margin: np.float32
+) -> Vector:
+    """Bounds on a block's scores, made tighter for as long as one of these lanes beats `floor`."""
+    p, z, a = scan.interest, scan.recent, scan.taste
+    norm, share, taste_norm, trend = _sizes(factors, block)
+    known, most_taste = trend * (scan.trend * np.float32(1 + _SLACK)), taste_norm * a.norm
+    bounds = known + most_taste + norm * p.norm + share * z.norm
+    if not above(bounds, floor) & lanes:
+        return bounds
+    if z.norm > 0:
+        known = known + share * _products(factors.codes, block, z, margin)
+        bounds = known + most_taste + norm * p.norm
+        if not above(bounds, floor) & lanes:
+            return bounds
+    if p.norm > 0:
+        known = known + norm * _products(factors.codes, block, p, margin)
+    bounds = known + most_taste
+    if a.norm > 0 and above(bounds, floor) & lanes:
+        return known + taste_norm * _products(factors.taste_codes, block, a, margin)
+    return bounds
+
+
+@helper
+def next_block(
+    factors: Factors, profile: Profile, scan: Scan, first: int, floor: float, rough: bool, out: F32
+) -> tuple[int, int]:
+    """The next block with open items that may score above `floor`, and a bit for each of those.
+
+    `out` gets the bounds on its scores. At the end there are no bits.
+    """
+    margin, ceilings = np.float32(not rough), address(scan.ceilings, 0)
+    kept = len(scan.ceilings) > 0 and not rough
+    for block in range(first, (profile.items + BLOCK - 1) // BLOCK):
+        lanes = open_in_block(profile, block)
+        if lanes == 0 or (kept and ceilings[block] <= floor):
+            continue
+        bounds = _bounds(factors, scan, block, lanes, floor, margin)
+        if kept:
+            ceilings[block] = min(ceilings[block], greatest(bounds))
+        if lanes := lanes & above(bounds, floor):
+            store_wide(address(out, 0), 0, bounds)
+            return block, lanes
+    return first, 0
+
+
+@helper
+def uncertainty(factors: Factors, scan: Scan, block: int) -> Vector:
+    """How far a block's scores may lie below the bounds that `next_block` gives."""
+    norm, share, taste_norm, trend = _sizes(factors, block)
+    errors = norm * scan.interest.error + share * scan.recent.error + taste_norm * scan.taste.error
+    return (errors + trend * (scan.trend * _SLACK)) * 2.0
 
 
 @borrowing
@@ -168,14 +233,12 @@ def _consider(
     scores: F32,
 ) -> None:
     """Score these items exactly. If they come `again`, those that the heap holds are left alone."""
-    scale = trend_scale(ledger)
     for n in range(len(pending)):
         item, held = as_int(pending[n]), False
         for place in range(len(items) if again else 0):
             held |= items[place] == item
         if not held and eligible(ledger, profile, request, item):
-            score = blend(profile.weights, head_scores(ledger, factors, profile, item, scale))
-            offer(items, scores, item, np.float32(score))  # type: ignore[arg-type]
+            offer(items, scores, item, score_of(ledger, factors, profile, item))
 
 
 @inner
@@ -189,65 +252,45 @@ def top_among(
 
 
 @inner
-def top_k(
-    ledger: Ledger, factors: Factors, profile: Profile, request: Request, k: int, rough: bool
-) -> tuple[I32, F32]:
-    """The best k of all eligible items: in order, unless they are `rough`."""
+def rough_top_k(
+    ledger: Ledger, factors: Factors, profile: Profile, request: Request, scan: Scan, k: int
+) -> I32:
+    """About the best k of all eligible items, in no order."""
     items, scores = empty_heap(k)
-    p, z, a, trend = code_heads(ledger, factors, profile)
-    p_error, z_error, a_error = (0.0, 0.0, 0.0) if rough else (p.error, z.error, a.error)
-    trend_bound = trend * (1 + _SLACK)
-    first_change = load(ledger.counters, t.ITEM_WRITES) - 1
+    estimates, block = np.empty(BLOCK, np.float32), -1
+    while k:
+        block, lanes = next_block(factors, profile, scan, block + 1, scores[0], True, estimates)
+        if lanes == 0:
+            break
+        while lanes:
+            lane, lanes = trailing_zeros(lanes), lanes & lanes - 1
+            item = block * BLOCK + lane
+            if estimates[lane] > scores[0] and eligible(ledger, profile, request, item):
+                offer(items, scores, item, estimates[lane])
+    return unsorted(items, scores)[0]
 
-    pending, count, floor = np.empty(3 * BLOCK, np.int32), 0, scores[0]
-    estimates = np.empty(BLOCK, np.float32)
-    for block in range((profile.items + BLOCK - 1) // BLOCK):
-        allowed = open_in_block(profile, request, block)
-        if allowed == 0:
-            continue
-        sizes = address(factors.sizes, block * 4 * BLOCK)
-        norm, share = load_wide(sizes, t.NORM * BLOCK), load_wide(sizes, t.DIRECTION_WEIGHT * BLOCK)
-        taste_norm = load_wide(sizes, t.TASTE_NORM * BLOCK)
-        bound = load_wide(sizes, t.TREND * BLOCK) * trend_bound
-        most_taste = taste_norm * a.norm
-        if not above(bound + most_taste + norm * p.norm + share * z.norm, floor) & allowed:
-            continue
-        if z.norm > 0:
-            bound = bound + share * products(factors.codes, block, z, z_error)
-            if not above(bound + most_taste + norm * p.norm, floor) & allowed:
-                continue
-        if p.norm > 0:
-            bound = bound + norm * products(factors.codes, block, p, p_error)
-        if not above(bound + most_taste, floor) & allowed:
-            continue
-        if a.norm > 0:
-            bound = bound + taste_norm * products(factors.taste_codes, block, a, a_error)
-        survivors = above(bound, floor) & allowed
-        if survivors and rough:
-            store_wide(address(estimates, 0), 0, bound)
-            while survivors:
-                lane = trailing_zeros(survivors)
-                survivors &= survivors - 1
-                if estimates[lane] > floor and eligible(
-                    ledger, profile, request, block * BLOCK + lane
-                ):
-                    offer(items, scores, block * BLOCK + lane, estimates[lane])
-                    floor = scores[0]
-        elif survivors:
-            for lane in range(BLOCK):
-                pending[count] = block * BLOCK + lane
-                count += survivors >> lane & 1
-            if count >= BLOCK:
-                found = pending[:count]
-                _consider(ledger, factors, profile, request, found, as_bool(False), items, scores)
-                count, floor = 0, scores[0]
-    _consider(ledger, factors, profile, request, pending[:count], as_bool(False), items, scores)
-    if rough:
-        return unsorted(items, scores)
 
-    # The bound of an item that was rewritten during the pass may have been read half-written.
+@inner
+def top_k(
+    ledger: Ledger, factors: Factors, profile: Profile, request: Request, scan: Scan, k: int
+) -> tuple[I32, F32]:
+    """The best k of all eligible items, in order."""
+    items, scores = empty_heap(k)
+    bounds, block = np.empty(BLOCK, np.float32), -1
+    pending, count, lanes = np.empty(2 * BLOCK, np.int32), 0, 1
+    while lanes:
+        block, lanes = next_block(factors, profile, scan, block + 1, scores[0], False, bounds)
+        left = lanes
+        while left:
+            item, left = block * BLOCK + trailing_zeros(left), left & left - 1
+            pending[count], count = item, count + 1
+            prefetch_item(ledger, factors, item)
+        if count >= _SCORED_AT_ONCE or lanes == 0:
+            found, count = pending[:count], 0
+            _consider(ledger, factors, profile, request, found, as_bool(False), items, scores)
+
     last_change = load(ledger.counters, t.ITEM_WRITES)
-    pending = np.empty(min(last_change - max(first_change, 0), t.CHANGE_RING), np.int32)
+    pending = np.empty(min(last_change - max(scan.first_change, 0), t.CHANGE_RING), np.int32)
     for n in range(len(pending)):
         pending[n] = factors.changed[(last_change - 1 - n) % t.CHANGE_RING]
     _consider(ledger, factors, profile, request, pending, as_bool(True), items, scores)

@@ -4,15 +4,17 @@ score(i) = interest·qᵢ + β taste·bᵢ + (γ recent − η dislikes)·qᵢ/|
 """
 
 from enum import IntEnum
+from typing import Any
 
 import numpy as np
 
 from freshrank.models.arrays import F32, I32
-from freshrank.models.jit import as_int, helper, kernel
+from freshrank.models.jit import as_int, helper, kernel, strict
 from freshrank.models.online.atomics import begin_read, unchanged
 from freshrank.models.online.index import TINY
 from freshrank.models.online.tables import BLOCK, DIRECTION_WEIGHT, NORM, TREND, Factors, Ledger
 from freshrank.models.ranking.profile import Profile
+from freshrank.models.vectors import LANES, WIDE, Pointer, address, load, prefetch, splat, total
 
 
 class Head(IntEnum):
@@ -32,34 +34,60 @@ def trend_scale(ledger: Ledger) -> float:
 
 
 @helper
+def prefetch_item(ledger: Ledger, factors: Factors, item: int) -> None:
+    """Ask for all that `head_scores` will read."""
+    prefetch(address(ledger.items, item), 0)
+    for table in (factors.items, factors.taste_items):
+        for f in range(0, table.shape[1], WIDE):
+            prefetch(address(table, item * table.shape[1]), f)
+
+
+@helper
+def _three_products(profile: Profile, row: Pointer) -> tuple[float, float, float]:
+    """An item's factors times the interest, the recent and the dislike vectors."""
+    interest = recent = dislikes = splat(0)
+    for f in range(0, len(profile.interest), LANES):
+        left = len(profile.interest) - f
+        some = load(row, f, left)
+        interest += some * load(address(profile.interest, 0), f, left)
+        recent += some * load(address(profile.recent, 0), f, left)
+        dislikes += some * load(address(profile.dislikes, 0), f, left)
+    return total(interest), total(recent), total(dislikes)
+
+
+@helper
 def head_scores(
     ledger: Ledger, factors: Factors, profile: Profile, item: int, scale: float
 ) -> Heads:
     """What each of `HEADS` gives an item, before its weight. `scale` is `trend_scale`."""
     block, lane, sizes = item // BLOCK, item % BLOCK, factors.sizes
-    interest = taste = recent = dislikes = share = np.float32(0.0)
+    rank, taste_rank = len(profile.interest), len(profile.taste)
     while True:
         version = begin_read(ledger.items, item)
-        interest = recent = dislikes = np.float32(0.0)
-        for f in range(len(profile.interest)):
-            interest += profile.interest[f] * factors.items[item, f]
-            recent += profile.recent[f] * factors.items[item, f]
-            dislikes -= profile.dislikes[f] * factors.items[item, f]
+        interest, recent, dislikes = _three_products(profile, address(factors.items, item * rank))
         share = sizes[block, DIRECTION_WEIGHT, lane] / max(sizes[block, NORM, lane], TINY)
         if unchanged(ledger.items, item, version):
             break
-    for f in range(len(profile.taste)):
-        taste += profile.taste[f] * factors.taste_items[item, f]
+    taste, row = splat(0), address(factors.taste_items, item * taste_rank)
+    for f in range(0, taste_rank, LANES):
+        taste += load(address(profile.taste, 0), f, taste_rank - f) * load(row, f, taste_rank - f)
     trend = scale * sizes[block, TREND, lane]
-    return interest * 1.0, taste * 1.0, recent * share, dislikes * share, trend  # type: ignore[return-value]
+    return interest * 1.0, total(taste) * 1.0, recent * share, -dislikes * share, trend
+
+
+@strict
+@helper
+def _blend(weights: Heads, heads: Heads) -> float:
+    score = 0.0
+    for head in range(_HEAD_COUNT):
+        score += weights[head] * heads[head]
+    return score
 
 
 @helper
-def blend(weights: Heads, heads: Heads) -> float:
-    total = 0.0
-    for head in range(_HEAD_COUNT):
-        total += weights[head] * heads[head]
-    return total
+def score_of(ledger: Ledger, factors: Factors, profile: Profile, item: int) -> Any:
+    heads = head_scores(ledger, factors, profile, item, trend_scale(ledger))
+    return np.float32(_blend(profile.weights, heads))
 
 
 @helper
@@ -72,6 +100,8 @@ def score_scale(weights: Heads) -> float:
 def head_table(ledger: Ledger, factors: Factors, profile: Profile, items: I32) -> F32:
     """`head_scores`, with a row for each head and a column for each item."""
     table, scale = np.empty((_HEAD_COUNT, len(items)), np.float32), trend_scale(ledger)
+    for item in items:
+        prefetch_item(ledger, factors, as_int(item))
     for n in range(len(items)):
         heads = head_scores(ledger, factors, profile, as_int(items[n]), scale)
         for head in range(_HEAD_COUNT):

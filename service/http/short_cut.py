@@ -4,6 +4,7 @@ It checks the request by the same model as the route does. Anything that fails h
 route, which words the error.
 """
 
+from collections.abc import Sequence
 from time import perf_counter
 from typing import Any
 from urllib.parse import unquote_plus
@@ -14,8 +15,11 @@ from freshrank.service.context import Context
 from freshrank.service.http.access import Access
 from freshrank.service.http.metrics import RequestCounts
 from freshrank.service.routes.lists import LIST_ROUTES, ListRoute, served
-from freshrank.store.live.read.lists import is_long
+from freshrank.store.live.read.lists import Draft, is_long
+from freshrank.store.live.read.queries import ListQuery
 from freshrank.store.records.positions import parse_position
+
+Asked = tuple[bytes, dict[bytes, bytes], bytes]  # a request's URL, headers and body
 
 SMALL_BYTES = 8192
 _PATHS = {path.encode(): path for path in LIST_ROUTES}
@@ -55,26 +59,45 @@ class ShortCut:
             return not length and len(query_string) <= SMALL_BYTES
         return method == b"POST" and not query_string and 0 < length <= self._most_bytes
 
-    def answer(self, url: bytes, headers: dict[bytes, bytes], body: bytes) -> bytes | None:
-        """The list as JSON, unless the route must answer."""
-        start, (raw_path, _, query_string) = perf_counter(), url.partition(b"?")
+    def answers(self, asked: Sequence[Asked]) -> list[bytes | None]:
+        """Each list as JSON, unless the route must answer. See `Draft` for why they go in step."""
+        start = perf_counter()
+        works: list[Any] = list(asked)
+        for step in (self._check, self._draft, self._rank, self._finish):
+            for n, work in enumerate(works):
+                try:
+                    works[n] = work and step(*work)
+                except Exception:  # the route meets it again, and words it
+                    works[n] = None
+        seconds = perf_counter() - start
+        for (url, _, body), found in zip(asked, works, strict=True):
+            if found:
+                path = _PATHS[url.partition(b"?")[0]]
+                self._requests.count("POST" if body else "GET", path, 200, seconds)
+        return works
+
+    def _check(
+        self, url: bytes, headers: dict[bytes, bytes], body: bytes
+    ) -> tuple[ListRoute, ListQuery] | None:
+        raw_path, _, query_string = url.partition(b"?")
         if self._access.refusal(path := _PATHS[raw_path], headers) or self._context.draining:
             return None
-        try:
-            found = self._list(LIST_ROUTES[path], query_string, body)
-        except Exception:  # the route meets it again, and words it
-            return None
-        if found:
-            self._requests.count("POST" if body else "GET", path, 200, perf_counter() - start)
-        return found
-
-    def _list(self, route: ListRoute, query_string: bytes, body: bytes) -> bytes | None:
+        route = LIST_ROUTES[path]
         if body:
             query = route.in_body.model_validate(from_json(body))
         else:
             query = route.in_url.model_validate(_parameters(query_string, _LISTS[route.in_url]))
-        context = self._context
-        state, after = context.view.state, context.checked(query).after
+        return route, self._context.checked(query)
+
+    def _draft(self, route: ListRoute, query: ListQuery) -> tuple[ListQuery, Draft] | None:
+        state, after = self._context.view.state, query.after
         if (after and state.position < parse_position(after)) or is_long(state, query):
             return None
-        return served(context, route.make, query)
+        draft = route.draft(state, query)
+        return (query, draft) if draft else None
+
+    def _rank(self, query: ListQuery, draft: Draft) -> tuple[ListQuery, Draft]:
+        return query, draft.rank()
+
+    def _finish(self, query: ListQuery, ranked: Draft) -> bytes:
+        return served(self._context, query, ranked)

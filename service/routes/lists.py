@@ -1,7 +1,6 @@
 """Recommendations, and the other ranked lists. None of these touches Redis."""
 
 from collections.abc import Callable
-from functools import partial
 from typing import Annotated, Any, Literal, NamedTuple
 
 import msgspec
@@ -69,17 +68,17 @@ class TogetherIn(JsonRules, TogetherQuery):
 
 
 class ListRoute(NamedTuple):
-    make: Callable[[Any, Any], lists.Answer | None]
+    draft: Callable[[Any, Any], lists.Draft | None]
     in_url: type[ListQuery]
     in_body: type[ListQuery]
 
 
 # `ShortCut` answers these by itself wherever it can.
 LIST_ROUTES = {
-    "/v1/recommend": ListRoute(lists.recommend, RecommendInUrl, RecommendIn),
-    "/v1/trending": ListRoute(lists.trending, TrendingInUrl, TrendingIn),
-    "/v1/similar/items": ListRoute(lists.similar_items, SimilarItemsInUrl, SimilarItemsIn),
-    "/v1/together": ListRoute(lists.together, TogetherInUrl, TogetherIn),
+    "/v1/recommend": ListRoute(lists.draft_personal, RecommendInUrl, RecommendIn),
+    "/v1/trending": ListRoute(lists.draft_trending, TrendingInUrl, TrendingIn),
+    "/v1/similar/items": ListRoute(lists.draft_similar, SimilarItemsInUrl, SimilarItemsIn),
+    "/v1/together": ListRoute(lists.draft_together, TogetherInUrl, TogetherIn),
 }
 
 
@@ -142,10 +141,9 @@ class Predictions(BaseModel):
     items: list[Prediction]
 
 
-def served(context: Context, make: Callable[..., Any], query: ListQuery) -> bytes:
+def served(context: Context, query: ListQuery, ranked: lists.Draft) -> bytes:
     """A list as JSON, counted as served unless it is a preview."""
-    if (found := make(context.view.state, query)) is None:
-        raise unknown_item(getattr(query, "item", ""))
+    found = ranked.finish()
     if query.scenario == PLAIN:
         del found["id"]
     else:
@@ -153,9 +151,14 @@ def served(context: Context, make: Callable[..., Any], query: ListQuery) -> byte
     return _encode(found)
 
 
-async def _list(context: Context, make: Callable[..., Any], query: ListQuery) -> Response:
+async def _list(context: Context, draft: Callable[..., Any], query: ListQuery) -> Response:
     state = await context.state(context.checked(query).after)
-    answer = partial(served, context, make, query)
+
+    def answer() -> bytes:
+        if (found := draft(context.view.state, query)) is None:
+            raise unknown_item(getattr(query, "item", ""))
+        return served(context, query, found.rank())
+
     try:
         body = await context.scan(answer) if lists.is_long(state, query) else answer()
     except UnknownScenarioError as error:
@@ -166,49 +169,49 @@ async def _list(context: Context, make: Callable[..., Any], query: ListQuery) ->
 @router.get("/recommend", response_model=Recommendations)
 async def recommend(context: Ctx, query: Annotated[RecommendInUrl, Query()]) -> Response:
     """The best items for a user or a visitor. Repeat a parameter to give a list."""
-    return await _list(context, lists.recommend, query)
+    return await _list(context, lists.draft_personal, query)
 
 
 @router.post("/recommend", response_model=Recommendations)
 async def recommend_by_body(context: Ctx, body: RecommendIn, _: NoQuery) -> Response:
     """The best items for a user or a visitor, with rules and lists as JSON."""
-    return await _list(context, lists.recommend, body)
+    return await _list(context, lists.draft_personal, body)
 
 
 @router.get("/trending", response_model=Items)
 async def trending(context: Ctx, query: Annotated[TrendingInUrl, Query()]) -> Response:
     """The items that the most people wanted lately."""
-    return await _list(context, lists.trending, query)
+    return await _list(context, lists.draft_trending, query)
 
 
 @router.post("/trending", response_model=Items)
 async def trending_by_body(context: Ctx, body: TrendingIn, _: NoQuery) -> Response:
     """The items that the most people wanted lately, with rules and lists as JSON."""
-    return await _list(context, lists.trending, body)
+    return await _list(context, lists.draft_trending, body)
 
 
 @router.get("/similar/items", response_model=Items)
 async def similar_items(context: Ctx, query: Annotated[SimilarItemsInUrl, Query()]) -> Response:
     """Items that the same people like."""
-    return await _list(context, lists.similar_items, query)
+    return await _list(context, lists.draft_similar, query)
 
 
 @router.post("/similar/items", response_model=Items)
 async def similar_items_by_body(context: Ctx, body: SimilarItemsIn, _: NoQuery) -> Response:
     """Items that the same people like, with rules and lists as JSON."""
-    return await _list(context, lists.similar_items, body)
+    return await _list(context, lists.draft_similar, body)
 
 
 @router.get("/together", response_model=Items)
 async def together(context: Ctx, query: Annotated[TogetherInUrl, Query()]) -> Response:
     """What goes into the same basket as these items. Repeat `item` for a whole cart."""
-    return await _list(context, lists.together, query)
+    return await _list(context, lists.draft_together, query)
 
 
 @router.post("/together", response_model=Items)
 async def together_by_body(context: Ctx, body: TogetherIn, _: NoQuery) -> Response:
     """What goes into the same basket as these items, with rules and lists as JSON."""
-    return await _list(context, lists.together, body)
+    return await _list(context, lists.draft_together, body)
 
 
 def _add_preview(path: str, route: ListRoute) -> None:
@@ -218,7 +221,7 @@ def _add_preview(path: str, route: ListRoute) -> None:
     @router.post(f"/admin/preview{path.removeprefix(router.prefix)}", include_in_schema=False)
     async def preview(context: Ctx, body: body_type, _: NoQuery) -> Response:
         query: ListQuery = body
-        return await _list(context, route.make, query.model_copy(update={"scenario": PLAIN}))
+        return await _list(context, route.draft, query.model_copy(update={"scenario": PLAIN}))
 
 
 for _path, _route in LIST_ROUTES.items():

@@ -58,11 +58,13 @@ async def recommend_to_all(context: Ctx, query: Annotated[MailingQuery, Query()]
         # A new model numbers users anew. So their ids come from the state that the stream began
         # with, and their lists from the live one, which also knows who has been erased since.
         live = context.view.state
-        answers = [
-            {"user": user} | lists.recommend(live, template.model_copy(update={"user": user}))
-            for user in users.user_ids(state, start, min(start + step, rows))
-            if live is state or users.has_user(live, user)
+        named = users.user_ids(state, start, min(start + step, rows))
+        named = [user for user in named if live is state or users.has_user(live, user)]
+        drafts = [
+            lists.draft_personal(live, template.model_copy(update={"user": user})) for user in named
         ]
+        ranked = [draft.rank() for draft in drafts]
+        answers = [{"user": user} | one.finish() for user, one in zip(named, ranked, strict=True)]
         return _lines(answers), [answer["id"] for answer in answers]
 
     async def stream() -> AsyncIterator[bytes]:

@@ -36,14 +36,6 @@ def _blocks(start: int, stop: int) -> I32:
     return np.arange(start // LANES, -(-stop // LANES) if stop > start else 0, dtype=np.int32)
 
 
-def evaluate(state: State, program: Program) -> I64:
-    """A bitmap that is not kept."""
-    items = state.count(t.ITEMS)
-    bitmap = np.zeros(items // LANES + 1, np.int64)
-    program.run(state, items, _blocks(0, items), bitmap)
-    return bitmap
-
-
 class _Result:
     def __init__(self) -> None:
         self.bitmap, self.nbytes = np.zeros(1, np.int64), 0
@@ -102,11 +94,3 @@ def bitmap_of(state: State, found: Filter) -> I64:
             while len(cache.results) > MAX_FILTERS or cache.nbytes > MAX_BYTES:
                 cache.nbytes -= cache.results.popitem(last=False)[1].nbytes
         return result.bitmap
-
-
-def both(one: I64 | None, other: I64) -> I64:
-    """The items that are in two bitmaps. None stands for all items."""
-    if one is None:
-        return other
-    words = min(len(one), len(other))
-    return one[:words] & other[:words]

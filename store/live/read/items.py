@@ -17,7 +17,7 @@ from freshrank.store.live.read.attributes import attributes_of, categories_of
 from freshrank.store.live.state import State
 from freshrank.store.records.texts import Texts
 
-_SEPARATOR = bytes([NOT_TEXT]).decode(errors="surrogateescape")
+_SEPARATOR = bytes([NOT_TEXT])
 
 
 @brief
@@ -43,7 +43,7 @@ def _labels(ids: IdTable, items: Array, titles: U8, rows: I32) -> U8:
 def labels(state: State, rows: I32) -> list[dict[str, Any]]:
     """`{"item"}` for each row, with its `"title"` where it has one."""
     text = _labels(state.item_ids.table, state.ledger.items, state.details.titles, rows).tobytes()
-    parts = iter(text.decode(errors="surrogateescape").split(_SEPARATOR))
+    parts = map(bytes.decode, text.split(_SEPARATOR))
     return [
         {"item": item, "title": title} if title else {"item": item}
         for item, title in zip(parts, parts, strict=False)

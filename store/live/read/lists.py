@@ -12,7 +12,7 @@ from freshrank.models.online.ledger import existing
 from freshrank.models.ranking import pipeline
 from freshrank.models.ranking.explain import explain, sources
 from freshrank.models.ranking.plans import is_repeating
-from freshrank.models.ranking.request import NO_ROWS, Kind, Request
+from freshrank.models.ranking.request import NO_ROWS, Kind, Request, changed
 from freshrank.models.ranking.score import HEADS
 from freshrank.store.live.read.attributes import attributes_of, unheld
 from freshrank.store.live.read.bitmaps import bitmap_of
@@ -24,7 +24,7 @@ from freshrank.store.live.read.queries import (
     TogetherQuery,
 )
 from freshrank.store.live.read.scenarios import scenario_named
-from freshrank.store.live.read.steering import Steering, changed
+from freshrank.store.live.read.steering import Steering
 from freshrank.store.live.state import State
 from freshrank.store.records.filters import passes_unknown
 from freshrank.store.records.positions import format_position
@@ -92,7 +92,7 @@ def _request(state: State, query: ListQuery, kind: Kind, recent: I32 = NO_ROWS) 
     if query.exclude_types is not None:
         more["seen_types"] = _seen_types(state, query.exclude_types)
     return Request(
-        kind=kind.value,
+        kind=int(kind),
         user=t.NONE if query.user is None else state.user_row(query.user),
         recent=recent,
         include_seen=query.include_seen,
@@ -133,22 +133,38 @@ def _add_reasons(
         entry["because"] = labels(state, because)
 
 
-def _fill(
-    answer: Answer,
-    state: State,
-    query: ListQuery,
-    request: Request,
-    unknown: Sequence[str] = (),
-) -> Answer:
-    """Add a page of a list to an answer."""
-    steering = None
-    if query.boost or query.at_most or query.promote or unknown:
-        steering = Steering(state, query, request, unknown)
-    rows, scores = steering.page() if steering else pipeline.recommend(state.pinned, request)
-    answer["items"] = entries = _entries(state, rows, scores, unknown)
-    if query.explain:
-        own, moves = steering.explain(rows) if steering else (scores.tolist(), [])
-        if isinstance(query, RecommendQuery):
+class Draft:
+    """A list that is made in three steps: this, `rank` and `finish`.
+
+    Several lists are made sooner if each step is taken for all of them in turn, since its code
+    then stays in the processor's caches.
+    """
+
+    def __init__(
+        self,
+        answer: Answer,
+        state: State,
+        query: ListQuery,
+        request: Request,
+        unknown: Sequence[str] = (),
+    ) -> None:
+        self._answer, self._state, self._query = answer, state, query
+        self._request, self._unknown = request, unknown
+        self._steering: Steering | None = None
+        if query.boost or query.at_most or query.promote or unknown:
+            self._steering = Steering(state, query, request, unknown)
+
+    def rank(self) -> "Draft":
+        if self._steering:
+            self._rows, self._scores = self._steering.page()
+        else:
+            self._rows, self._scores = pipeline.recommend(self._state.pinned, self._request)
+        return self
+
+    def _explain(self, entries: list[Answer]) -> None:
+        state, request, rows = self._state, self._request, self._rows
+        own, moves = self._steering.explain() if self._steering else (self._scores.tolist(), [])
+        if isinstance(self._query, RecommendQuery):
             _add_reasons(state, request, rows, entries, own)
         for entry, row, source in zip(
             entries, rows, sources(state.live, request, rows), strict=True
@@ -156,37 +172,43 @@ def _fill(
             entry |= {"source": source} if row >= 0 else {}
         for entry, rules in zip(entries, moves, strict=False):
             entry |= {"rules": rules} if rules else {}
-    if query.fields:
-        for entry, found in zip(entries, attributes_of(state, rows, query.fields), strict=True):
-            entry["attributes"] = found
-    if (steering or query.filter or query.fields) and (
-        missing := unheld(state, query.attribute_names())
-    ):
-        answer["notes"] = [f"no item has the attribute '{name}'" for name in missing]
-    return answer
+
+    def finish(self) -> Answer:
+        answer, state, query, rows = self._answer, self._state, self._query, self._rows
+        answer["items"] = entries = _entries(state, rows, self._scores, self._unknown)
+        if query.explain:
+            self._explain(entries)
+        if query.fields:
+            for entry, found in zip(entries, attributes_of(state, rows, query.fields), strict=True):
+                entry["attributes"] = found
+        if (self._steering or query.filter or query.fields) and (
+            missing := unheld(state, query.attribute_names())
+        ):
+            answer["notes"] = [f"no item has the attribute '{name}'" for name in missing]
+        return answer
 
 
-def _about(state: State, query: ListQuery, kind: Kind, items: I32 = NO_ROWS) -> Answer:
+def _about(state: State, query: ListQuery, kind: Kind, items: I32 = NO_ROWS) -> Draft:
     query, trends, answer = _with_scenario(state, query)
     request = _request(
         state, query, Kind.TRENDING if trends else kind, NO_ROWS if trends else items
     )
     if trends:
         request = changed(request, exclude=np.concatenate([request.exclude, items]))
-    return _fill(answer, state, query, request)
+    return Draft(answer, state, query, request)
 
 
-def trending(state: State, query: ListQuery) -> Answer:
+def draft_trending(state: State, query: ListQuery) -> Draft:
     return _about(state, query, Kind.TRENDING)
 
 
-def similar_items(state: State, query: SimilarItemsQuery) -> Answer | None:
+def draft_similar(state: State, query: SimilarItemsQuery) -> Draft | None:
     """None if the item does not exist."""
     item = existing_rows(state, [query.item])
     return None if item[0] == t.NONE else _about(state, query, Kind.SIMILAR, item)
 
 
-def together(state: State, query: TogetherQuery) -> Answer:
+def draft_together(state: State, query: TogetherQuery) -> Draft:
     return _about(state, query, Kind.TOGETHER, known_items(state, list(dict.fromkeys(query.item))))
 
 
@@ -220,7 +242,7 @@ def _can_tailor(state: State, query: ListQuery) -> bool:
     return bool(query.include_seen or query.exclude_types) and is_repeating(state.ledger)
 
 
-def recommend(state: State, query: RecommendQuery) -> Answer:
+def draft_personal(state: State, query: RecommendQuery) -> Draft:
     """One page of a user's or a visitor's list, and what it came from."""
     position = format_position(state.position)
     query, trends, answer = _with_scenario(state, query)
@@ -232,4 +254,8 @@ def recommend(state: State, query: RecommendQuery) -> Answer:
     source = "personal" if request.user != t.NONE else "recent" if len(request.recent) else None
     answer["source"] = source if source and not trends and _can_tailor(state, query) else "trending"
     answer["model"], answer["position"] = state.about.model, position
-    return _fill(answer, state, query, request, unknown)
+    return Draft(answer, state, query, request, unknown)
+
+
+def recommend(state: State, query: RecommendQuery) -> Answer:
+    return draft_personal(state, query).rank().finish()

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from freshrank.models.arrays import F64, I32, I64, Array
+from freshrank.models.arrays import I32, I64, Array
 from freshrank.models.jit import as_int, borrowing, helper, inline, inner, kernel
 from freshrank.models.online.atomics import fence
 from freshrank.models.online.ledger import span_bounds
@@ -38,6 +38,7 @@ MANY = 6  # the same for a hash table of them
 SAME_CATEGORIES = 7  # the same for an item's exact list of categories
 # The columns that are built in, and that of a name that no item has.
 NO_COLUMN, ITEM_COLUMN, CATEGORY_COLUMN, EVENTS_COLUMN = -1, -2, -3, -4
+SLOTS_A_CELL = 8  # in a hash table
 
 
 class Catalogue(NamedTuple):
@@ -181,33 +182,17 @@ def run(catalogue: Catalogue, steps: I64, operands: I64, items: int, blocks: I32
         out[block] = stack[0] & (FULL if lanes == LANES else ~(FULL << lanes))
 
 
-@kernel
-def has_bits(bitmap: I64, items: I32) -> Array:
-    found = np.zeros(len(items), np.bool_)
-    for n in range(len(items)):
-        if 0 <= items[n] < LANES * len(bitmap):
-            found[n] = bitmap[items[n] // LANES] >> items[n] % LANES & 1
-    return found
-
-
-@kernel
-def greatest_product(among: I64, bitmaps: I64, factors: F64) -> float:
-    """The most that an item of `among` gets by multiplying the factors of the bitmaps it is in."""
-    greatest, groups, products = 0.0, np.empty(LANES, np.int64), np.empty(LANES)
-    for word in range(len(among)):
-        groups[0], products[0], count = among[word], 1.0, as_int(among[word] != 0)
-        for rule in range(len(factors)):
-            for group in range(count):
-                inside = groups[group] & bitmaps[rule, word]
-                if inside == groups[group]:
-                    products[group] *= factors[rule]
-                elif inside:
-                    groups[count], products[count] = inside, products[group] * factors[rule]
-                    groups[group] ^= inside
-                    count += 1
-        for group in range(count):
-            greatest = max(greatest, products[group])
-    return greatest
+@inner
+def holding(catalogue: Catalogue, column: int, cells: I64, items: int) -> I64:
+    """A bit for each of the first `items` items that has one of these cells in a column."""
+    size = 1
+    while size <= SLOTS_A_CELL * len(cells):
+        size *= 2
+    steps, bitmap = np.zeros((1, 6), np.int64), np.zeros(items // LANES + 1, np.int64)
+    steps[0, 0], steps[0, 1], steps[0, 3] = MANY, column, size
+    blocks = np.arange(len(bitmap), dtype=np.int32)
+    run(catalogue, steps, hash_table(cells, as_int(size)), items, blocks, bitmap)
+    return bitmap
 
 
 @kernel
@@ -221,27 +206,25 @@ def gather(attributes: Attributes, columns: I32, items: I32) -> I64:
     return cells
 
 
-@kernel
-def spread(catalogue: Catalogue, column: int, items: I32) -> tuple[I64, I64]:
-    """The cells of items' values, each element of a list by itself, and where each item's end."""
-    ends, found = np.empty(len(items), np.int64), [ABSENT][:0]
-    for n in range(len(items)):
-        item = as_int(items[n])
-        if item < 0 or column == NO_COLUMN:
-            if column == EVENTS_COLUMN:
-                found.append(float_cell(0.0))
-        elif column == CATEGORY_COLUMN:
-            start, stop = span_bounds(catalogue.items[item].categories)
-            for category in catalogue.categories[start:stop]:
-                found.append(TEXT | category)
-        elif column < 0:
-            found.append(_built_in(catalogue, column, item))
-        else:
-            cell = cell_of(catalogue.attributes, column, item)
-            if cell & KIND == LIST:
-                for place in range(list_length(catalogue.values, cell)):
-                    found.append(element(catalogue.values, cell, place))
-            elif cell != ABSENT:
-                found.append(cell)
-        ends[n] = len(found)
-    return np.array(found), ends
+@helper
+def spread(catalogue: Catalogue, column: int, item: int, out: I64) -> int:
+    """Write the cells of an item's value, each element of a list by itself, and count them."""
+    if item < 0 or column == NO_COLUMN:
+        out[0] = float_cell(0.0)
+        return as_int(column == EVENTS_COLUMN)
+    if column == CATEGORY_COLUMN:
+        start, stop = span_bounds(catalogue.items[item].categories)
+        count = min(stop - start, len(out))
+        for n in range(count):
+            out[n] = TEXT | catalogue.categories[start + n]
+        return count
+    if column < 0:
+        out[0] = _built_in(catalogue, column, item)
+        return 1
+    out[0] = cell = cell_of(catalogue.attributes, column, item)
+    if cell & KIND != LIST:
+        return as_int(cell != ABSENT)
+    count = min(list_length(catalogue.values, cell), len(out))
+    for n in range(count):
+        out[n] = element(catalogue.values, cell, n)
+    return count

@@ -20,7 +20,6 @@ from freshrank.store.records.texts import Texts
 _JOINS = {"$and": m.AND, "$or": m.OR, "$nor": m.NOR}
 # Comparing with this many cells in turn is quicker than a hash table.
 _FEW = 8
-_SLOTS_A_CELL = 8
 
 
 def _bounds(order: str, number: float) -> tuple[int, int, int, int]:
@@ -53,15 +52,6 @@ class Program:
         program._add(state, condition)
         return program._finished()
 
-    @classmethod
-    def without(cls, unwanted: Sequence[tuple[int, Sequence[int]]]) -> "Program":
-        """Passes the items that have none of these cells in these columns."""
-        program = cls()
-        for column, cells in unwanted:
-            program._among(column, cells)
-        program._step(m.NOR, 0, len(unwanted))
-        return program._finished()
-
     def _finished(self) -> "Program":
         self._code = np.array(self._steps, np.int64), np.concatenate(self._operands)
         self.nbytes = sum(part.nbytes for part in self._code)
@@ -89,7 +79,7 @@ class Program:
         elif len(cells) <= _FEW:
             self._with_operands(m.FEW, column, wanted)
         else:
-            size = 1 << (_SLOTS_A_CELL * len(cells)).bit_length()
+            size = 1 << (m.SLOTS_A_CELL * len(cells)).bit_length()
             self._with_operands(m.MANY, column, m.hash_table(wanted, size))
 
     def _add(self, state: State, condition: Condition) -> None:

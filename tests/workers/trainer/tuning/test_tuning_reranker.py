@@ -1,13 +1,18 @@
 from dataclasses import replace
 
+import numba
 import numpy as np
 import pytest
 
+from freshrank.models.jit import as_bool, as_int
 from freshrank.models.online.tables import DAY
 from freshrank.models.ranking.explain import sources
+from freshrank.models.ranking.pipeline import list_start
 from freshrank.models.ranking.pipeline import recommend as ranked
 from freshrank.models.ranking.places import places
+from freshrank.models.ranking.profile import make_profile
 from freshrank.models.ranking.request import Request
+from freshrank.models.ranking.scan import start_scan, top_k
 from freshrank.store.live.read import lists
 from freshrank.store.live.read.queries import SimilarItemsQuery
 from freshrank.store.live.write.build import Builder
@@ -67,7 +72,8 @@ def test_a_dislike_pushes_its_neighbours_down(state):
     writer, moves = Writer(state), []
     for user in map(str, range(30)):
         before = listed(state, user, 400)
-        near = lists.similar_items(state, SimilarItemsQuery(item=before[0], k=3))["items"]
+        near = lists.draft_similar(state, SimilarItemsQuery(item=before[0], k=3))
+        near = near.rank().finish()["items"]
         writer.learn(writer.encode(table([(user, before[0], {"type": "dislike"})])))
         before, after = before[1:], listed(state, user, 400)
         moves += [
@@ -77,11 +83,26 @@ def test_a_dislike_pushes_its_neighbours_down(state):
     assert np.mean(moves) > 1
 
 
+@numba.njit
+def places_beyond(live, request, wanted, most):
+    """The places of some of the 400 items after the reranker's, and how many it ordered."""
+    profile = make_profile(live.ledger, live.factors, request)
+    scan = start_scan(live.ledger, live.factors, profile, as_bool(True))
+    head = len(list_start(live, profile, request, scan, as_int(0))[0])
+    items, scores = top_k(live.ledger, live.factors, profile, request, scan, as_int(400))
+    items, scores = items[wanted], scores[wanted]
+    return items, head + places(live, profile, request, scan, items, scores, most), head
+
+
 def test_places_are_those_of_the_whole_list(state):
     request = Request(user=state.user_row("7"), k=400)
     whole = ranked(state.pinned, request)[0]
-    wanted = np.random.default_rng(0).permutation(len(whole))[:60]
-    assert places(state.live, request, whole[wanted]).tolist() == wanted.tolist()
+    head = places_beyond(state.live, request, np.zeros(0, np.int64), 0)[2]
+    wanted = np.sort(np.random.default_rng(0).permutation(len(whole) - head)[:60])
+    for most in (len(whole), int(wanted[20]), 0):
+        items, found, _ = places_beyond(state.live, request, wanted, most)
+        assert items.tolist() == whole[head + wanted].tolist()
+        assert found.tolist() == (head + wanted[wanted <= most]).tolist()
 
 
 def test_candidates_come_from_every_source_also_for_a_visitor(state):
