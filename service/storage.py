@@ -1,7 +1,7 @@
 """What routes may ask of Redis. Each call runs off the event loop, and waits a bounded time."""
 
 import contextlib
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import pyarrow as pa
@@ -9,12 +9,12 @@ import pyarrow as pa
 from freshrank.models.errors import BehindError
 from freshrank.service.pools import Pool
 from freshrank.service.settings import ApiSettings
+from freshrank.store.live.read.attributes import has_column
 from freshrank.store.live.state import State
 from freshrank.store.live.view import View
-from freshrank.store.records.attributes import names_in
 from freshrank.store.records.entries import Content, Items
 from freshrank.store.records.events import Event
-from freshrank.store.records.items import ITEM_SCHEMA, deletion, upserts
+from freshrank.store.records.items import deletion, put_changes
 from freshrank.store.records.jobs import Job
 from freshrank.store.records.positions import parse_position
 from freshrank.store.redis.check import check
@@ -65,8 +65,12 @@ class Storage:
     async def append(self, content: Content) -> int:
         return await self.redis(lambda: self.log.append(content))
 
-    async def put_items(self, changes: list[dict[str, Any]]) -> int:
-        most_changes = self._view.state.changes + self._settings.max_lag
+    async def put_items(self, changes: list[dict[str, Any]], attributes: Iterable[str]) -> int:
+        """`attributes` are the names that the changes give a value."""
+        state = self._view.state
+        most_changes = state.changes + self._settings.max_lag
+        # A name that has a column here was admitted before.
+        new_names = [name for name in attributes if not has_column(state, name)]
 
         def store() -> int:
             if self.log.head().changes > most_changes:
@@ -74,14 +78,12 @@ class Storage:
                     "the updater is too far behind; nothing was stored, so retry shortly"
                 )
             starts = range(0, max(len(changes), 1), _ROWS_AT_ONCE)
-            parts = [
-                pa.Table.from_pylist(changes[n : n + _ROWS_AT_ONCE], ITEM_SCHEMA) for n in starts
-            ]
-            table = pa.concat_tables(parts).combine_chunks()
+            parts = [put_changes(changes[n : n + _ROWS_AT_ONCE]) for n in starts]
+            table = pa.concat_tables(parts).combine_chunks() if parts[1:] else parts[0]
             if categories := {name for item in changes for name in item.get("categories", ())}:
                 self.log.admit_categories(categories)
-            self.log.admit_attributes(names_in(table["attributes"]))
-            return self.log.append(Items(upserts(table)))
+            self.log.admit_attributes(new_names)
+            return self.log.append(Items(table))
 
         return await self.redis(store)
 

@@ -62,7 +62,7 @@ def writing() -> None:
     model = Model(Recipe(), ids, factors, missing, 0.1, factors, factors[:, :0])
     writer = Writer(builder.state(model))
     writer.learn(writer.encode(events))
-    item = {"item": "a", "categories": ["b"], "attributes": '{"c": ["d"]}'}
+    item = {"item": "a", "categories": ["b"], "attributes": '{"$clear": true, "c": ["d"]}'}
     change = pa.Table.from_pylist([item], ITEM_SCHEMA)
     change_items(writer, upserts(change))
     writer.edit(Merge(events["user"][0].as_py(), "a"))

@@ -18,8 +18,9 @@ from freshrank.store.records.attributes import (
     Value,
     check_attributes,
     encode_attributes,
+    names_given,
 )
-from freshrank.store.records.events import FieldError
+from freshrank.store.records.events import MAX_ID_BYTES, FieldError
 from freshrank.store.records.fields import After, Fields, Id, K, Title, listed, refuse
 from freshrank.store.records.items import MAX_ITEM_CATEGORIES
 
@@ -52,16 +53,19 @@ class ItemIn(Fields):
     ) = Field(None, description="Numbers, texts, booleans and lists of texts. Null removes one.")
 
     def change(self) -> dict[str, Any]:
-        cleared = {
-            "item": self.item,
-            "title": self.title or "",
-            "categories": list(dict.fromkeys(self.categories or ())),
-            "hidden": bool(self.hidden),
-            "attributes": encode_attributes(self.attributes) if self.attributes else None,
-        }
-        if self.attributes is None:
-            cleared["attributes"] = CLEARED
-        return {name: cleared[name] for name in self.model_fields_set}
+        given, attributes = self.model_fields_set, self.attributes
+        change: dict[str, Any] = {"item": self.item}
+        if "title" in given:
+            change["title"] = self.title or ""
+        if "categories" in given:
+            change["categories"] = list(dict.fromkeys(self.categories or ()))
+        if "hidden" in given:
+            change["hidden"] = bool(self.hidden)
+        if attributes:
+            change["attributes"] = encode_attributes(attributes)
+        elif attributes is None and "attributes" in given:
+            change["attributes"] = CLEARED
+        return change
 
 
 ItemsIn = Annotated[
@@ -114,8 +118,10 @@ async def put_items(
     context: Ctx, body: Annotated[ItemsIn, Body()], query: Annotated[Wait, Query()]
 ) -> Response:
     """Add or change one item or many. Omitted fields stay as they are."""
-    changes = [context.checked(item).change() for item in body]
-    position = await context.storage.put_items(changes)
+    every = context.settings.max_id_bytes < MAX_ID_BYTES
+    changes = [(context.checked(one) if every or one.categories else one).change() for one in body]
+    names = names_given(item.attributes for item in body if item.attributes)
+    position = await context.storage.put_items(changes, names)
     return await context.stored(position, query.wait, accepted=len(body))
 
 

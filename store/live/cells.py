@@ -86,10 +86,16 @@ def block_start(attributes: Attributes, column: int, block: int) -> int:
 
 
 @helper
+def slot_in(pool: I64, start: int, lane: int) -> int:
+    """Where the cell of a lane is, if the block at `start` has one."""
+    return int(start + 1 + count_bits(pool[start] & ~(FULL << lane)))
+
+
+@helper
 def cell_in(pool: I64, start: int, lane: int) -> int:
     if start == 0 or not pool[start] >> lane & 1:
         return ABSENT
-    return int(pool[start + 1 + count_bits(pool[start] & ~(FULL << lane))])
+    return int(pool[slot_in(pool, start, lane)])
 
 
 @helper

@@ -3,6 +3,7 @@
 A change is a JSON object as text. It sets each of its names, and removes those that are null.
 """
 
+import functools
 import math
 from collections.abc import Iterable, Mapping
 from typing import Any
@@ -55,6 +56,7 @@ def value_fault(value: Any) -> str | None:
     return "must be a number, text, a boolean or a list of texts"
 
 
+@functools.lru_cache(MAX_NAMES)
 def check_name(name: str) -> None:
     built_in = "is built in; choose another name" if name in BUILT_IN else None
     if fault := built_in or name_fault(name):
@@ -80,10 +82,14 @@ def decode_attributes(changes: Iterable[str]) -> list[Attributes]:
     return _decoder.decode_lines("\n".join(changes))
 
 
-def names_in(column: Any) -> set[str]:
-    """The names to which an Arrow column of changes gives a value."""
-    changes = decode_attributes(column.drop_null().to_pylist())
+def names_given(changes: Iterable[Attributes]) -> set[str]:
+    """The names to which these changes give a value."""
     return {name for one in changes for name, value in one.items() if value is not None} - {CLEAR}
+
+
+def names_in(column: Any) -> set[str]:
+    """The same for an Arrow column of changes."""
+    return names_given(decode_attributes(column.drop_null().to_pylist()))
 
 
 def merged(changes: Iterable[Attributes], whole: bool) -> str | None:

@@ -75,14 +75,20 @@ def read_record(kind: Kind, data: bytes, shape: type[Record]) -> Record:
     return msgspec.convert(migrated(kind, msgspec.json.decode(data, type=Fields)), shape)
 
 
+# For a few rows, dictionaries and Arrow's own schema cost more time and bytes than they save.
+_FEW_ROWS = 1000
+_SMALL_TABLE = {"compression": "snappy", "use_dictionary": False, "store_schema": False}
+
+
 def _to_parquet(table: Any) -> bytes:
     sink = pa.BufferOutputStream()
-    pq.write_table(table, sink, compression="zstd", write_statistics=False)
+    options = _SMALL_TABLE if len(table) <= _FEW_ROWS else {"compression": "zstd"}
+    pq.write_table(table, sink, write_statistics=False, **options)
     return bytes(sink.getvalue())
 
 
 def from_parquet(data: bytes, columns: list[str] | None = None) -> Any:
-    return pq.ParquetFile(pa.BufferReader(data)).read(columns, use_threads=False)
+    return pq.ParquetFile(pa.BufferReader(data), pre_buffer=False).read(columns, use_threads=False)
 
 
 class TableFormat(NamedTuple):
@@ -119,4 +125,4 @@ class TableFormat(NamedTuple):
         whole = [
             columns[f.name] if f.name in columns else pa.nulls(rows, f.type) for f in self.schema
         ]
-        return pa.table(whole, self.schema.names).cast(self.schema)
+        return pa.Table.from_arrays(whole, schema=self.schema)

@@ -1,6 +1,7 @@
 """What a catalogue item is, and tables of changes to the catalogue."""
 
 from collections import defaultdict
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -25,6 +26,7 @@ ITEM_SCHEMA = pa.schema(
 )
 CHANGE_SCHEMA = ITEM_SCHEMA.insert(4, pa.field("deleted", pa.bool_()))
 CHANGE_FORMAT = TableFormat(CHANGE_SCHEMA, first_columns=5)
+_NO = pa.scalar(False)
 
 
 def upserts(items: Any) -> Any:
@@ -32,6 +34,19 @@ def upserts(items: Any) -> Any:
     marked = "deleted" in items.column_names
     deleted = items["deleted"].fill_null(False) if marked else pa.repeat(False, len(items))
     return items.select(ITEM_SCHEMA.names).add_column(4, "deleted", deleted).cast(CHANGE_SCHEMA)
+
+
+def put_changes(items: Sequence[Mapping[str, Any]]) -> Any:
+    """What `upserts` makes of a table of these items, with no work for fields that none has."""
+    given, columns = set().union(*items), []
+    for field in CHANGE_SCHEMA:
+        if (name := field.name) == "deleted":
+            columns.append(pa.repeat(_NO, len(items)))
+        elif name in given:
+            columns.append(pa.array([item.get(name) for item in items], field.type))
+        else:
+            columns.append(pa.nulls(len(items), field.type))
+    return pa.Table.from_arrays(columns, schema=CHANGE_SCHEMA)
 
 
 def deletion(item: str) -> Any:
@@ -46,14 +61,20 @@ def latest(changes: Any, *, whole: bool = False) -> Any:
     """
     if len(changes) == 0:
         return changes
+    deletes = any(chunk.true_count for chunk in changes["deleted"].chunks)
+    if not (whole or deletes) and len(pc.unique(changes["item"])) == len(changes):
+        return changes
     coded = pc.dictionary_encode(changes["item"]).combine_chunks()
     items, count = coded.indices.to_numpy(), len(coded.dictionary)
     columns = {name: changes[name] for name in changes.column_names}
-    if pc.any(changes["deleted"]).as_py():
+    if deletes:
         deleted = changes["deleted"].fill_null(False)
         columns["attributes"] = pc.if_else(deleted, CLEARED, changes["attributes"])
     attributes = columns["attributes"]
     for name, column in columns.items() if count < len(changes) else ():
+        if column.null_count == len(column):
+            columns[name] = column.slice(0, count)
+            continue
         given = np.flatnonzero(column.is_valid().to_numpy())
         last = np.full(count, -1)
         np.maximum.at(last, items[given], given)

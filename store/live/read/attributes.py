@@ -35,6 +35,10 @@ def column_of(state: State, name: str) -> int:
     return _names(state).columns.get(name, m.NO_COLUMN)
 
 
+def has_column(state: State, name: str) -> bool:
+    return name in _names(state).columns
+
+
 def catalogue_of(state: State) -> m.Catalogue:
     ledger = state.ledger
     return m.Catalogue(state.attributes, state.value_ids.table, ledger.items, ledger.categories)

@@ -52,9 +52,10 @@ def _change(writer: Writer, rows: I32, changes: list[str]) -> I32:
             holders, values = groups[name, type(value)]
             holders.append(row)
             values.append(value)
-    cleared = np.array(groups.pop((CLEAR, bool), [[]])[0], np.int32)
-    held = held_cells(state.attributes, cleared)
-    parts = [(*held, np.full(len(held[0]), c.ABSENT))]
+    parts: list[tuple[I32, I32, I64]] = []
+    if cleared := groups.pop((CLEAR, bool), None):
+        held = held_cells(state.attributes, np.array(cleared[0], np.int32))
+        parts.append((*held, np.full(len(held[0]), c.ABSENT)))
     for (name, kind), (holders, values) in groups.items():
         if (column := state.attribute_ids.find_one(name)) < 0:
             if values[0] is None:
@@ -62,6 +63,8 @@ def _change(writer: Writer, rows: I32, changes: list[str]) -> I32:
             column = int(writer.intern("attribute_ids", pa.array([name]))[0])
         columns = np.full(len(values), column, np.int32)
         parts.append((columns, np.array(holders, np.int32), _cells(writer, kind, values)))
+    if not parts:
+        return rows[:0]
     state.reserve({"attributes.columns": len(state.attribute_ids)})
     publish(state.attributes.header, COLUMNS, len(state.attribute_ids))
 
@@ -71,11 +74,13 @@ def _change(writer: Writer, rows: I32, changes: list[str]) -> I32:
     state.reserve({"attributes.pool": write_cells(state.attributes, *ordered, True)})
     write_cells(state.attributes, *ordered, False)
     kinds = cells & c.KIND
-    return np.unique(items[(kinds == c.TEXT) | (kinds == c.LIST) | (kinds == c.ABSENT)])
+    return np.compress((kinds == c.TEXT) | (kinds == c.LIST) | (kinds == c.ABSENT), items)
 
 
 def change_attributes(writer: Writer, rows: I32, changes: Any) -> I32:
     """Apply an Arrow column of changes to distinct items. Gives those whose texts it touched."""
+    if len(rows) <= _ROWS_AT_ONCE and not changes.null_count:
+        return _change(writer, rows, changes.to_pylist())
     given = np.flatnonzero(changes.is_valid().to_numpy())
     given = given[np.argsort(rows[given])]  # so that each block is written once
     retold = [rows[:0]]
@@ -87,7 +92,7 @@ def change_attributes(writer: Writer, rows: I32, changes: Any) -> I32:
 
 def announce(state: State, rows: I32) -> None:
     """Tell readers which items have changed. Of too many, they only learn how many there were."""
-    header, blocks = state.attributes.header, np.unique(rows // c.LANES)
+    header, blocks = state.attributes.header, np.flatnonzero(np.bincount(rows // c.LANES))
     first = int(header[CHANGED])
     if len(blocks) <= RING // 2:
         state.attributes.changed[(first + np.arange(len(blocks))) % RING] = blocks

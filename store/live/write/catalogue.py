@@ -36,26 +36,19 @@ def _set_spans(spans: I64, rows: I32, offsets: I64, values: Array, pool: Array, 
     return used
 
 
-def change_items(writer: Writer, changes: Any) -> None:
-    """Apply a table of changes to live state."""
-    if len(changes) == 0:
-        return
-    state, changes = writer.state, latest(changes)
-    rows = writer.intern("item_ids", changes["item"])
-    titles = Texts.of_column(changes["title"].drop_null())
+def _change_spans(writer: Writer, rows: I32, changes: Any) -> list[I32]:
+    """Apply the titles and the categories. Gives the items to which they were news."""
+    state, titles = writer.state, Texts.of_column(changes["title"].drop_null())
     lists = changes["categories"].drop_null()
     categories = writer.intern("category_ids", pc.list_flatten(lists))
     offsets = np.append(0, np.cumsum(pc.list_value_length(lists).to_numpy())).astype(np.int64)
-    writer.make_room()
     state.reserve(
         {
             "details.titles": int(state.details.progress[TITLE_BYTES]) + len(titles.data),
             "ledger.categories": int(state.details.progress[CATEGORY_SLOTS]) + len(categories),
         }
     )
-
-    retold = [change_attributes(writer, rows, changes["attributes"])]
-    items, progress = state.ledger.items, state.details.progress
+    items, progress, retold = state.ledger.items, state.details.progress, []
     for field, used, (bounds, values), pool in (
         ("title", TITLE_BYTES, titles, state.details.titles),
         ("categories", CATEGORY_SLOTS, (offsets, categories), state.ledger.categories),
@@ -64,14 +57,30 @@ def change_items(writer: Writer, changes: Any) -> None:
         before = items[field][given]
         progress[used] = _set_spans(items[field], given, bounds, values, pool, progress[used])
         retold.append(given[items[field][given] != before])
+    return retold
 
-    if len(described := np.concatenate(retold)):
-        describe_items(writer, described)
-        items = state.ledger.items
 
-    announce(state, rows)  # before the flags let a new item be listed
+def _change_flags(items: Array, rows: I32, changes: Any) -> None:
     flags = items["flags"][rows] | t.LISTED
     for field, bit in (("hidden", t.HIDDEN), ("deleted", t.DELETED)):
-        flags[changes[field].fill_null(False).to_numpy()] |= bit
-        flags[~changes[field].fill_null(True).to_numpy()] &= ~bit
+        if (column := changes[field]).null_count < len(rows):
+            given = column.is_valid().to_numpy() if column.null_count else slice(None)
+            values = (column.drop_null() if column.null_count else column).to_numpy()
+            flags[given] = flags[given] & ~bit | values * bit
     items["flags"][rows] = flags
+
+
+def change_items(writer: Writer, changes: Any) -> None:
+    """Apply a table of changes to live state."""
+    if len(changes) == 0:
+        return
+    state, changes = writer.state, latest(changes)
+    rows = writer.intern("item_ids", changes["item"])
+    writer.make_room()
+    retold = [change_attributes(writer, rows, changes["attributes"])]
+    if min(changes["title"].null_count, changes["categories"].null_count) < len(rows):
+        retold += _change_spans(writer, rows, changes)
+    if len(described := np.concatenate(retold)):
+        describe_items(writer, described)
+    announce(state, rows)  # before the flags let a new item be listed
+    _change_flags(state.ledger.items, rows, changes)

@@ -17,6 +17,7 @@ from freshrank.store.live.cells import (
     cell_in,
     cell_of,
     count_bits,
+    slot_in,
 )
 from freshrank.store.live.rules import (
     CODED,
@@ -47,26 +48,26 @@ def _grow_directory(attributes: Attributes, column: int, length: int, start: int
 
 
 @helper
-def _put_block(
-    attributes: Attributes, column: int, block: int, mask: int, cells: I64, start: int
-) -> None:
-    """Write a block's cells at `start`, which is its present place or a new one."""
-    pool, about, old = (
-        attributes.pool,
-        attributes.columns[column],
-        block_start(attributes, column, block),
-    )
-    slot = start + 1
+def _widen_block(attributes: Attributes, column: int, block: int, mask: int, start: int) -> None:
+    """Copy a block to `start`, with a cell for each bit of `mask`."""
+    pool, old, slot = attributes.pool, block_start(attributes, column, block), start + 1
     for lane in range(LANES):
-        before, cell = cell_in(pool, old, lane), cells[lane]
+        if mask >> lane & 1:
+            pool[slot], slot = cell_in(pool, old, lane), slot + 1
+    pool[start] = mask
+    store(pool, attributes.columns[column, DIRECTORY] + 1 + block, start)
+
+
+@helper
+def _put_cell(attributes: Attributes, column: int, start: int, lane: int, cell: int) -> None:
+    """Write a cell into the block at `start`, which has a place for it unless it is absent."""
+    pool, about = attributes.pool, attributes.columns[column]
+    before = cell_in(pool, start, lane)
+    if before != cell:
         about[HOLDERS] += as_int(cell != ABSENT) - as_int(before != ABSENT)
         about[INDIRECT] |= LIST <= cell & KIND <= LARGE
         attributes.header[CODED] += as_int(_is_coded(cell)) - as_int(_is_coded(before))
-        if mask >> lane & 1:
-            store(pool, slot, cell)
-            slot += 1
-    pool[start] = mask
-    store(pool, about[DIRECTORY] + 1 + block, start)
+        store(pool, slot_in(pool, start, lane), cell)
 
 
 @kernel
@@ -76,7 +77,6 @@ def write_cells(attributes: Attributes, columns: I32, items: I32, cells: I64, tr
     A `trial` only counts. Of two cells for one place, the later wins.
     """
     pool, used, n = attributes.pool, max(attributes.header[USED], 1), 0
-    after = np.empty(LANES, np.int64)
     while n < len(cells):
         column, end = as_int(columns[n]), n
         while end < len(cells) and columns[end] == column:
@@ -92,17 +92,18 @@ def write_cells(attributes: Attributes, columns: I32, items: I32, cells: I64, tr
             block = items[n] // LANES
             start = block_start(attributes, column, block)
             mask = had = pool[start] if start else 0
-            for lane in range(LANES):
-                after[lane] = cell_in(pool, start, lane)
+            first = n
             while n < end and items[n] // LANES == block:
-                after[items[n] % LANES] = cells[n]
                 mask |= as_int(cells[n] != ABSENT) << items[n] % LANES
                 n += 1
             if mask != had:
                 mask = FULL if count_bits(mask) > _SPARSE else mask
                 start, used = used, used + 1 + count_bits(mask)
-            if start and not trial:
-                _put_block(attributes, column, block, mask, after, start)
+                if not trial:
+                    _widen_block(attributes, column, block, mask, start)
+            for at in range(n if trial else first, n):
+                if at + 1 == n or items[at + 1] != items[at]:
+                    _put_cell(attributes, column, start, items[at] % LANES, cells[at])
     if not trial:
         attributes.header[USED] = used
     return int(used)
