@@ -2,6 +2,7 @@
 
 from collections import namedtuple
 from enum import IntEnum
+from types import FunctionType
 from typing import Any, TypeVar, cast, dataclass_transform
 
 import numpy as np
@@ -22,9 +23,10 @@ def _keyword_tuple(declared: Class) -> Class:
     defaults = [getattr(declared, name) for name in names]
     base: Any = namedtuple(declared.__name__, names, defaults=defaults)  # type: ignore[misc]
 
-    def new(cls: Any, **fields: Any) -> Any:
-        return base.__new__(cls, **fields)
-
+    # Its own constructor with every field made keyword-only, since a wrapper would cost as much.
+    code = base.__new__.__code__.replace(co_argcount=1, co_kwonlyargcount=len(names))
+    new = FunctionType(code, base.__new__.__globals__)
+    new.__kwdefaults__ = dict(zip(names, defaults, strict=True))
     about = {"__module__": declared.__module__, "__doc__": declared.__doc__, "__slots__": ()}
     return cast(Class, type(declared.__name__, (base,), about | {"__new__": new}))
 

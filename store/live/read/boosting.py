@@ -98,9 +98,26 @@ def _greatest_factor(boosts: Boosts, among: I64) -> float:
 @inner
 def _by_key(items: I32, scores: F32, keys: F64) -> tuple[I32, F32, F64]:
     """Of two with one key, the earlier stays first."""
-    order = np.argsort(keys, kind="mergesort")
-    sorted_items, sorted_scores, sorted_keys = items.copy(), scores.copy(), keys.copy()
-    for n, old in enumerate(order):
+    order, merged, width = np.empty(len(keys), np.int32), np.empty(len(keys), np.int32), 1
+    for n in range(len(keys)):
+        order[n] = n
+    while width < len(keys):  # Numba's own stable sort takes seconds to compile
+        for low in range(0, len(keys), 2 * width):
+            middle, high = min(low + width, len(keys)), min(low + 2 * width, len(keys))
+            left, right = low, middle
+            for n in range(low, high):
+                if right == high or (left < middle and keys[order[left]] <= keys[order[right]]):
+                    merged[n], left = order[left], left + 1
+                else:
+                    merged[n], right = order[right], right + 1
+        order, merged, width = merged, order, 2 * width
+    sorted_items, sorted_scores, sorted_keys = (
+        np.empty_like(items),
+        np.empty_like(scores),
+        np.empty(len(keys)),
+    )
+    for n in range(len(keys)):
+        old = order[n]
         sorted_items[n], sorted_scores[n], sorted_keys[n] = items[old], scores[old], keys[old]
     return sorted_items, sorted_scores, sorted_keys
 
@@ -149,7 +166,9 @@ def _best_beyond(
 ) -> tuple[I32, F32]:
     """The first of a bitmap's items that come after the start, in the plain order."""
     profile = start.profile
-    blocked = profile.bitmaps[BLOCKED].copy()
+    blocked = np.empty(profile.bitmaps.shape[1], np.uint8)
+    for n in range(len(blocked)):
+        blocked[n] = profile.bitmaps[BLOCKED, n]
     block_others(profile.bitmaps, among.view(np.uint8))
     found = top_k(live.ledger, live.factors, profile, request, start.scan, count)
     for n in range(len(blocked)):

@@ -57,7 +57,7 @@ def ordered(cell: int) -> int:
 
 
 @helper
-def _slot(table: I64, cell: int) -> int:
+def slot_of(table: I64, cell: int) -> int:
     """Where a cell is in a hash table, or belongs."""
     mixed = np.uint64(cell ^ cell >> 32) * np.uint64(0x2545F4914F6CDD1D)  # signed must not overflow
     slot = as_int(mixed >> np.uint64(40)) & len(table) - 1
@@ -70,14 +70,14 @@ def _slot(table: I64, cell: int) -> int:
 def hash_table(cells: I64, size: int) -> I64:
     table = np.full(size, NOTHING)
     for cell in cells:
-        table[_slot(table, cell)] = cell
+        table[slot_of(table, cell)] = cell
     return table
 
 
 @helper
 def _wanted(step: I64, wanted: I64, cell: int) -> bool:
     if step[0] == MANY:
-        return bool(wanted[_slot(wanted, cell)] == cell)
+        return bool(wanted[slot_of(wanted, cell)] == cell)
     found = False
     for n in range(len(wanted)):
         found |= wanted[n] == cell
@@ -104,7 +104,7 @@ def _test(step: I64, operands: I64, cells: I64, values: IdTable, indirect: bool)
             for n in range(len(cells)):
                 bits |= as_int(cells[n] == cell) << n
         for n in range(len(cells) if step[0] == MANY else 0):
-            bits |= as_int(wanted[_slot(wanted, cells[n])] == cells[n]) << n
+            bits |= as_int(wanted[slot_of(wanted, cells[n])] == cells[n]) << n
         for n in range(len(cells) if indirect else 0):
             for place in range(list_length(values, cells[n]) if cells[n] & KIND == LIST else 0):
                 bits |= as_int(_wanted(step, wanted, element(values, cells[n], place))) << n
@@ -190,7 +190,9 @@ def holding(catalogue: Catalogue, column: int, cells: I64, items: int) -> I64:
         size *= 2
     steps, bitmap = np.zeros((1, 6), np.int64), np.zeros(items // LANES + 1, np.int64)
     steps[0, 0], steps[0, 1], steps[0, 3] = MANY, column, size
-    blocks = np.arange(len(bitmap), dtype=np.int32)
+    blocks = np.empty(len(bitmap), np.int32)
+    for block in range(len(blocks)):
+        blocks[block] = block
     run(catalogue, steps, hash_table(cells, as_int(size)), items, blocks, bitmap)
     return bitmap
 

@@ -28,11 +28,14 @@ def _promoted(
     usual: tuple[I32, F32],
     matches: I64,
     turns: I64,
-) -> tuple[I32, F32]:
-    """The list up to the end of the page. `turns` are places and the promotions that claim them."""
+) -> tuple[I32, F32, int]:
+    """The list up to the end of the page, and its length.
+
+    `turns` are places and the promotions that claim them, in order.
+    """
     end, rules = request.offset + request.k, len(matches)
     listed, scores = np.empty((2, end), np.int32), np.empty((2, end), np.float32)
-    unlisted = np.full(matches.shape[1], FULL)
+    unlisted, among = np.full(matches.shape[1], FULL), np.empty(matches.shape[1], np.int64)
     # A queue of items for each promotion, and last the usual ones.
     queues = [(usual[0][:0], usual[1][:0]) for _ in range(rules)]
     queues.append(usual)
@@ -51,10 +54,8 @@ def _promoted(
             heads[rule] += 1
         if heads[rule] == len(items) and rule < rules and batches[rule]:
             for word in range(len(unlisted)):
-                matches[rule, word] &= unlisted[word]
-            items, own = queues[rule] = next_among(
-                live, request, start, matches[rule], batches[rule]
-            )
+                among[word] = matches[rule, word] & unlisted[word]
+            items, own = queues[rule] = next_among(live, request, start, among, batches[rule])
             heads[rule], batches[rule] = 0, min(2 * batches[rule], end) if len(items) else 0
         if heads[rule] < len(items):
             listed[ITEM, count], scores[OWN_SCORE, count] = items[heads[rule]], own[heads[rule]]
@@ -65,7 +66,7 @@ def _promoted(
             count += 1
         elif rule == rules:
             break
-    return listed[:, request.offset : count].copy(), scores[:, request.offset : count].copy()
+    return listed, scores, count
 
 
 @kernel
@@ -78,7 +79,7 @@ def steered_page(
     pairs: I64,
     caps: int,
     unknown: int,
-) -> tuple[I32, F32]:
+) -> tuple[I32, F32, int]:
     """`bitmaps` are the boosts', then the promotions'. `pairs` are the caps, then the turns."""
     live, end, tries = unpin(pinned), request.offset + request.k, 0
     boosts, length = Boosts(bitmaps[: len(factors)], factors), end
@@ -87,6 +88,6 @@ def steered_page(
         version, tries = begin_read(live.ledger.counters, TREND_VERSION), tries + 1
         start = boosted_start(live, request, boosts, unknown, length)
         usual = capped(live, request, start, catalogue, pairs[:caps], end)
-        page = _promoted(live, request, start, usual, bitmaps[len(factors) :].copy(), pairs[caps:])
+        page = _promoted(live, request, start, usual, bitmaps[len(factors) :], pairs[caps:])
         if stands(live, version, tries):
             return page

@@ -46,10 +46,11 @@ class Steering:
         pairs = np.array(caps + sorted(turns), np.int64).reshape(-1, 2)
         self._boosts = bitmaps[: len(boosts)]
         self._arguments = (state.pinned, request, catalogue_of(state), bitmaps, factors, pairs)
-        self._counts = len(caps), len(unknown)
+        self._counts, self._offset = (len(caps), len(unknown)), request.offset
 
     def page(self) -> tuple[I32, F32]:
-        self._listed, self._scores = steered_page(*self._arguments, *self._counts)
+        listed, scores, end = steered_page(*self._arguments, *self._counts)
+        self._listed, self._scores = listed[:, self._offset : end], scores[:, self._offset : end]
         return self._listed[ITEM], self._scores[SCORE]
 
     def explain(self) -> tuple[list[float], list[list[str]]]:
