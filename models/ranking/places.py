@@ -1,5 +1,7 @@
 """Where given items stand in a whole list, without making the list."""
 
+from typing import Any
+
 import numpy as np
 
 from freshrank.models.arrays import F32, I32
@@ -14,7 +16,7 @@ from freshrank.models.vectors import address, store_wide, trailing_zeros
 
 
 @helper
-def _just_below(score: np.float32) -> np.float32:
+def _just_below(score: Any) -> Any:
     return score - abs(score) * np.float32(1e-6) - np.float32(1e-30)
 
 

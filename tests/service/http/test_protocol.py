@@ -1,5 +1,6 @@
 """HTTP as clients speak it. tests/wide has real clients in five languages."""
 
+import contextlib
 import http.client
 import json
 import socket
@@ -128,3 +129,28 @@ def test_lists_are_answered_in_order_however_their_requests_are_cut(service, con
                 assert headers["date"]
                 found.append((status, len(body.get("items", ()))))
             assert found == [(200, 1), (200, 2), (422, 0), (200, 0), (200, 3), (200, 4)]
+
+
+def test_lists_that_are_asked_for_at_once_each_reach_their_own_connection(service):
+    service.send([{"user": "u", "item": f"i{n}"} for n in range(5)])
+    get = b"GET /v1/trending?k=%d HTTP/1.1\r\nHost: localhost\r\nAuthorization: Bearer %s\r\n\r\n"
+    address = "127.0.0.1", service.port
+    with contextlib.ExitStack() as stack:
+        connections = [
+            stack.enter_context(socket.create_connection(address, 60)) for _ in range(30)
+        ]
+        for n, one in enumerate(connections):
+            one.sendall(get % (n % 5, b"wrong" if n % 7 == 6 else b"k"))
+        connections.pop().close()
+        for n, one in enumerate(connections):
+            status, body, _ = answer(one)
+            expected = (401, 0) if n % 7 == 6 else (200, n % 5) if n % 5 else (422, 0)
+            assert (status, len(body.get("items", ()))) == expected
+
+
+@pytest.mark.parametrize("after", [b"", b"\0 no request"])
+def test_a_list_is_answered_before_its_connection_ends(service, connection, after):
+    get = b"GET /v1/trending HTTP/1.1\r\nHost: localhost\r\nAuthorization: Bearer k\r\n\r\n"
+    connection.sendall(get + after)
+    connection.shutdown(socket.SHUT_WR)
+    assert answer(connection)[0] == 200
