@@ -205,7 +205,8 @@ def _merged(
         if n < first or factor > least or n == len(rows) - 1:
             items[chosen], scores[chosen], chosen = rows[n], own[n], chosen + 1
     deepest, place = as_int(start.profile.items), before
-    for stop in (count + first, chosen):
+    # Where the others lie little deeper than the first, one scan counts for all.
+    for stop in (count + first if len(rows) > 2 * wanted else chosen, chosen):
         some, theirs = items[count:stop], scores[count:stop]
         for ahead in places(live, start.profile, request, start.scan, some, theirs, deepest):
             place = before + ahead + 1

@@ -87,8 +87,7 @@ def capped(
     counts, used = _with_slots(_Counts(none, none), as_int(_FIRST_SLOTS)), 0
     passed, wanted = 0, max(start.settled, 1)
     while count < length:
-        # Testing every item costs more than one scan that may turn up nothing.
-        if passed > 1 and not start.whole:
+        if passed and not start.whole:
             _rule_out_full(catalogue, caps, counts, as_int(start.profile.items), among)
         rows, own = next_among(live, request, start, among, wanted)
         if len(rows) == 0:

@@ -38,7 +38,9 @@ MANY = 6  # the same for a hash table of them
 SAME_CATEGORIES = 7  # the same for an item's exact list of categories
 # The columns that are built in, and that of a name that no item has.
 NO_COLUMN, ITEM_COLUMN, CATEGORY_COLUMN, EVENTS_COLUMN = -1, -2, -3, -4
-SLOTS_A_CELL = 8  # in a hash table
+# Comparing with this many cells in turn is quicker than a hash table.
+_FEW_CELLS = 8
+_SLOTS_A_CELL = 8
 
 
 class Catalogue(NamedTuple):
@@ -67,11 +69,17 @@ def slot_of(table: I64, cell: int) -> int:
 
 
 @kernel
-def hash_table(cells: I64, size: int) -> I64:
+def among(cells: I64) -> tuple[int, I64]:
+    """The kind and the operands of a step that wants these cells."""
+    if len(cells) <= _FEW_CELLS:
+        return FEW, cells
+    size = 1
+    while size <= _SLOTS_A_CELL * len(cells):
+        size *= 2
     table = np.full(size, NOTHING)
     for cell in cells:
         table[slot_of(table, cell)] = cell
-    return table
+    return MANY, table
 
 
 @helper
@@ -185,15 +193,13 @@ def run(catalogue: Catalogue, steps: I64, operands: I64, items: int, blocks: I32
 @inner
 def holding(catalogue: Catalogue, column: int, cells: I64, items: int) -> I64:
     """A bit for each of the first `items` items that has one of these cells in a column."""
-    size = 1
-    while size <= SLOTS_A_CELL * len(cells):
-        size *= 2
+    kind, operands = among(cells)
     steps, bitmap = np.zeros((1, 6), np.int64), np.zeros(items // LANES + 1, np.int64)
-    steps[0, 0], steps[0, 1], steps[0, 3] = MANY, column, size
+    steps[0, 0], steps[0, 1], steps[0, 3] = kind, column, len(operands)
     blocks = np.empty(len(bitmap), np.int32)
     for block in range(len(blocks)):
         blocks[block] = block
-    run(catalogue, steps, hash_table(cells, as_int(size)), items, blocks, bitmap)
+    run(catalogue, steps, operands, items, blocks, bitmap)
     return bitmap
 
 

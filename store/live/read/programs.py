@@ -18,8 +18,6 @@ from freshrank.store.records.filters import Among, Compared, Condition, Exists, 
 from freshrank.store.records.texts import Texts
 
 _JOINS = {"$and": m.AND, "$or": m.OR, "$nor": m.NOR}
-# Comparing with this many cells in turn is quicker than a hash table.
-_FEW = 8
 
 
 def _bounds(order: str, number: float) -> tuple[int, int, int, int]:
@@ -73,14 +71,11 @@ class Program:
         self._used += len(operands)
 
     def _among(self, column: int, cells: Sequence[int]) -> None:
-        wanted = np.array(cells, np.int64)
         if not cells or column == m.NO_COLUMN:
             self._constant(False)
-        elif len(cells) <= _FEW:
-            self._with_operands(m.FEW, column, wanted)
         else:
-            size = 1 << (m.SLOTS_A_CELL * len(cells)).bit_length()
-            self._with_operands(m.MANY, column, m.hash_table(wanted, size))
+            kind, operands = m.among(np.array(cells, np.int64))
+            self._with_operands(kind, column, operands)
 
     def _add(self, state: State, condition: Condition) -> None:
         if isinstance(condition, Joined):
