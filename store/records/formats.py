@@ -75,22 +75,29 @@ def read_record(kind: Kind, data: bytes, shape: type[Record]) -> Record:
     return msgspec.convert(migrated(kind, msgspec.json.decode(data, type=Fields)), shape)
 
 
+# For a few rows, dictionaries and Arrow's own schema cost more time and bytes than they save.
+_FEW_ROWS = 1000
+_SMALL_TABLE = {"compression": "snappy", "use_dictionary": False, "store_schema": False}
 # These columns seldom repeat a value, so a dictionary would only add to them.
 _ENCODINGS = dict.fromkeys(("user", "id"), "DELTA_LENGTH_BYTE_ARRAY")
 _ENCODINGS["timestamp"] = "DELTA_BINARY_PACKED"
 
 
-def _to_parquet(table: Any) -> bytes:
-    sink, names = pa.BufferOutputStream(), table.column_names
+def _large_table(names: list[str]) -> dict[str, Any]:
     encodings = {name: _ENCODINGS[name] for name in names if name in _ENCODINGS}
     coded = [name for name in names if name not in encodings] if encodings else True
-    options = {"use_dictionary": coded, "column_encoding": encodings or None}
-    pq.write_table(table, sink, compression="zstd", write_statistics=False, **options)
+    return {"compression": "zstd", "use_dictionary": coded, "column_encoding": encodings or None}
+
+
+def _to_parquet(table: Any) -> bytes:
+    sink = pa.BufferOutputStream()
+    options = _SMALL_TABLE if len(table) <= _FEW_ROWS else _large_table(table.column_names)
+    pq.write_table(table, sink, write_statistics=False, **options)
     return bytes(sink.getvalue())
 
 
 def from_parquet(data: bytes, columns: list[str] | None = None) -> Any:
-    return pq.ParquetFile(pa.BufferReader(data)).read(columns, use_threads=False)
+    return pq.ParquetFile(pa.BufferReader(data), pre_buffer=False).read(columns, use_threads=False)
 
 
 class TableFormat(NamedTuple):
@@ -127,4 +134,4 @@ class TableFormat(NamedTuple):
         whole = [
             columns[f.name] if f.name in columns else pa.nulls(rows, f.type) for f in self.schema
         ]
-        return pa.table(whole, self.schema.names).cast(self.schema)
+        return pa.Table.from_arrays(whole, schema=self.schema)

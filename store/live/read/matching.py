@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from freshrank.models.arrays import F64, I32, I64, Array
+from freshrank.models.arrays import I32, I64, Array
 from freshrank.models.jit import as_int, borrowing, helper, inline, inner, kernel
 from freshrank.models.online.atomics import fence
 from freshrank.models.online.ledger import span_bounds
@@ -38,6 +38,9 @@ MANY = 6  # the same for a hash table of them
 SAME_CATEGORIES = 7  # the same for an item's exact list of categories
 # The columns that are built in, and that of a name that no item has.
 NO_COLUMN, ITEM_COLUMN, CATEGORY_COLUMN, EVENTS_COLUMN = -1, -2, -3, -4
+# Comparing with this many cells in turn is quicker than a hash table.
+_FEW_CELLS = 8
+_SLOTS_A_CELL = 8
 
 
 class Catalogue(NamedTuple):
@@ -56,7 +59,7 @@ def ordered(cell: int) -> int:
 
 
 @helper
-def _slot(table: I64, cell: int) -> int:
+def slot_of(table: I64, cell: int) -> int:
     """Where a cell is in a hash table, or belongs."""
     mixed = np.uint64(cell ^ cell >> 32) * np.uint64(0x2545F4914F6CDD1D)  # signed must not overflow
     slot = as_int(mixed >> np.uint64(40)) & len(table) - 1
@@ -66,17 +69,23 @@ def _slot(table: I64, cell: int) -> int:
 
 
 @kernel
-def hash_table(cells: I64, size: int) -> I64:
+def among(cells: I64) -> tuple[int, I64]:
+    """The kind and the operands of a step that wants these cells."""
+    if len(cells) <= _FEW_CELLS:
+        return FEW, cells
+    size = 1
+    while size <= _SLOTS_A_CELL * len(cells):
+        size *= 2
     table = np.full(size, NOTHING)
     for cell in cells:
-        table[_slot(table, cell)] = cell
-    return table
+        table[slot_of(table, cell)] = cell
+    return MANY, table
 
 
 @helper
 def _wanted(step: I64, wanted: I64, cell: int) -> bool:
     if step[0] == MANY:
-        return bool(wanted[_slot(wanted, cell)] == cell)
+        return bool(wanted[slot_of(wanted, cell)] == cell)
     found = False
     for n in range(len(wanted)):
         found |= wanted[n] == cell
@@ -103,7 +112,7 @@ def _test(step: I64, operands: I64, cells: I64, values: IdTable, indirect: bool)
             for n in range(len(cells)):
                 bits |= as_int(cells[n] == cell) << n
         for n in range(len(cells) if step[0] == MANY else 0):
-            bits |= as_int(wanted[_slot(wanted, cells[n])] == cells[n]) << n
+            bits |= as_int(wanted[slot_of(wanted, cells[n])] == cells[n]) << n
         for n in range(len(cells) if indirect else 0):
             for place in range(list_length(values, cells[n]) if cells[n] & KIND == LIST else 0):
                 bits |= as_int(_wanted(step, wanted, element(values, cells[n], place))) << n
@@ -181,33 +190,17 @@ def run(catalogue: Catalogue, steps: I64, operands: I64, items: int, blocks: I32
         out[block] = stack[0] & (FULL if lanes == LANES else ~(FULL << lanes))
 
 
-@kernel
-def has_bits(bitmap: I64, items: I32) -> Array:
-    found = np.zeros(len(items), np.bool_)
-    for n in range(len(items)):
-        if 0 <= items[n] < LANES * len(bitmap):
-            found[n] = bitmap[items[n] // LANES] >> items[n] % LANES & 1
-    return found
-
-
-@kernel
-def greatest_product(among: I64, bitmaps: I64, factors: F64) -> float:
-    """The most that an item of `among` gets by multiplying the factors of the bitmaps it is in."""
-    greatest, groups, products = 0.0, np.empty(LANES, np.int64), np.empty(LANES)
-    for word in range(len(among)):
-        groups[0], products[0], count = among[word], 1.0, as_int(among[word] != 0)
-        for rule in range(len(factors)):
-            for group in range(count):
-                inside = groups[group] & bitmaps[rule, word]
-                if inside == groups[group]:
-                    products[group] *= factors[rule]
-                elif inside:
-                    groups[count], products[count] = inside, products[group] * factors[rule]
-                    groups[group] ^= inside
-                    count += 1
-        for group in range(count):
-            greatest = max(greatest, products[group])
-    return greatest
+@inner
+def holding(catalogue: Catalogue, column: int, cells: I64, items: int) -> I64:
+    """A bit for each of the first `items` items that has one of these cells in a column."""
+    kind, operands = among(cells)
+    steps, bitmap = np.zeros((1, 6), np.int64), np.zeros(items // LANES + 1, np.int64)
+    steps[0, 0], steps[0, 1], steps[0, 3] = kind, column, len(operands)
+    blocks = np.empty(len(bitmap), np.int32)
+    for block in range(len(blocks)):
+        blocks[block] = block
+    run(catalogue, steps, operands, items, blocks, bitmap)
+    return bitmap
 
 
 @kernel
@@ -221,27 +214,25 @@ def gather(attributes: Attributes, columns: I32, items: I32) -> I64:
     return cells
 
 
-@kernel
-def spread(catalogue: Catalogue, column: int, items: I32) -> tuple[I64, I64]:
-    """The cells of items' values, each element of a list by itself, and where each item's end."""
-    ends, found = np.empty(len(items), np.int64), [ABSENT][:0]
-    for n in range(len(items)):
-        item = as_int(items[n])
-        if item < 0 or column == NO_COLUMN:
-            if column == EVENTS_COLUMN:
-                found.append(float_cell(0.0))
-        elif column == CATEGORY_COLUMN:
-            start, stop = span_bounds(catalogue.items[item].categories)
-            for category in catalogue.categories[start:stop]:
-                found.append(TEXT | category)
-        elif column < 0:
-            found.append(_built_in(catalogue, column, item))
-        else:
-            cell = cell_of(catalogue.attributes, column, item)
-            if cell & KIND == LIST:
-                for place in range(list_length(catalogue.values, cell)):
-                    found.append(element(catalogue.values, cell, place))
-            elif cell != ABSENT:
-                found.append(cell)
-        ends[n] = len(found)
-    return np.array(found), ends
+@helper
+def spread(catalogue: Catalogue, column: int, item: int, out: I64) -> int:
+    """Write the cells of an item's value, each element of a list by itself, and count them."""
+    if item < 0 or column == NO_COLUMN:
+        out[0] = float_cell(0.0)
+        return as_int(column == EVENTS_COLUMN)
+    if column == CATEGORY_COLUMN:
+        start, stop = span_bounds(catalogue.items[item].categories)
+        count = min(stop - start, len(out))
+        for n in range(count):
+            out[n] = TEXT | catalogue.categories[start + n]
+        return count
+    if column < 0:
+        out[0] = _built_in(catalogue, column, item)
+        return 1
+    out[0] = cell = cell_of(catalogue.attributes, column, item)
+    if cell & KIND != LIST:
+        return as_int(cell != ABSENT)
+    count = min(list_length(catalogue.values, cell), len(out))
+    for n in range(count):
+        out[n] = element(catalogue.values, cell, n)
+    return count

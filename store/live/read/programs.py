@@ -18,9 +18,6 @@ from freshrank.store.records.filters import Among, Compared, Condition, Exists, 
 from freshrank.store.records.texts import Texts
 
 _JOINS = {"$and": m.AND, "$or": m.OR, "$nor": m.NOR}
-# Comparing with this many cells in turn is quicker than a hash table.
-_FEW = 8
-_SLOTS_A_CELL = 8
 
 
 def _bounds(order: str, number: float) -> tuple[int, int, int, int]:
@@ -53,15 +50,6 @@ class Program:
         program._add(state, condition)
         return program._finished()
 
-    @classmethod
-    def without(cls, unwanted: Sequence[tuple[int, Sequence[int]]]) -> "Program":
-        """Passes the items that have none of these cells in these columns."""
-        program = cls()
-        for column, cells in unwanted:
-            program._among(column, cells)
-        program._step(m.NOR, 0, len(unwanted))
-        return program._finished()
-
     def _finished(self) -> "Program":
         self._code = np.array(self._steps, np.int64), np.concatenate(self._operands)
         self.nbytes = sum(part.nbytes for part in self._code)
@@ -83,14 +71,11 @@ class Program:
         self._used += len(operands)
 
     def _among(self, column: int, cells: Sequence[int]) -> None:
-        wanted = np.array(cells, np.int64)
         if not cells or column == m.NO_COLUMN:
             self._constant(False)
-        elif len(cells) <= _FEW:
-            self._with_operands(m.FEW, column, wanted)
         else:
-            size = 1 << (_SLOTS_A_CELL * len(cells)).bit_length()
-            self._with_operands(m.MANY, column, m.hash_table(wanted, size))
+            kind, operands = m.among(np.array(cells, np.int64))
+            self._with_operands(kind, column, operands)
 
     def _add(self, state: State, condition: Condition) -> None:
         if isinstance(condition, Joined):
