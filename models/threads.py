@@ -9,17 +9,20 @@ import math
 import os
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import AbstractContextManager
 from itertools import pairwise
 from pathlib import Path
-from typing import TypeVar
+from typing import TypeVar, cast
 
 import numpy as np
+from threadpoolctl import ThreadpoolController
 
 from freshrank.models.arrays import Array
 
 Result = TypeVar("Result")
 
 _CGROUP = Path("/sys/fs/cgroup")
+_thread_pools = functools.cache(ThreadpoolController)
 
 
 def cpu_quota(cgroup: Path = _CGROUP) -> float:
@@ -38,6 +41,11 @@ def cpu_limit() -> int:
     """How many threads this process can keep busy."""
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     return max(1, math.ceil(min(cores or 1, cpu_quota())))
+
+
+def serial_blas() -> AbstractContextManager[object]:
+    """Keep BLAS to one thread. Its threads spin, and their number changes its rounding."""
+    return cast(AbstractContextManager[object], _thread_pools().limit(limits=1, user_api="blas"))
 
 
 def split_rows(indptr: Array, parts: int, row_cost: float = 1.0) -> list[tuple[int, int]]:

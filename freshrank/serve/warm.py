@@ -1,5 +1,6 @@
 """Running every kernel once on a toy history, so that no request waits for the compiler."""
 
+import gc
 import sys
 from dataclasses import replace
 
@@ -87,6 +88,7 @@ def training() -> None:
 
 
 if __name__ == "__main__":
+    gc.disable()  # the compiler makes millions of objects, and this process soon ends
     # Half of the work. The order lets each half find most of the other's kernels cached.
-    for step in (reading, training) if sys.argv[1] == "reading" else (writing,):
+    for step in (reading,) if sys.argv[1] == "reading" else (writing, training):
         step()

@@ -10,18 +10,9 @@ from typing import Any
 import numpy as np
 
 from freshrank.models.arrays import F32, F64, I64
-from freshrank.models.eals.blocks import (
-    Block,
-    Fixed,
-    chunks,
-    eigenbasis,
-    improve,
-    serial_blas,
-    solve,
-    turn,
-)
+from freshrank.models.eals.blocks import Block, Fixed, chunks, eigenbasis, improve, solve, turn
 from freshrank.models.jit import kernel
-from freshrank.models.threads import run_spans
+from freshrank.models.threads import run_spans, serial_blas
 
 INITIAL_SCALE = 0.01
 # Overshooting each coordinate's minimum by half takes about half as many iterations.

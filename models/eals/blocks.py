@@ -6,12 +6,9 @@ objective. Each half-step turns them to the eigenvectors of the cache S: there t
 couples no two coordinates, so a sweep gains more, and Sx costs K operations instead of K².
 """
 
-import functools
-from contextlib import AbstractContextManager
-from typing import Any, NamedTuple, cast
+from typing import Any, NamedTuple
 
 import numpy as np
-from threadpoolctl import ThreadpoolController
 
 from freshrank.models.arrays import F32, F64, I32, I64
 from freshrank.models.eals.rows import (
@@ -67,14 +64,6 @@ class Fixed(NamedTuple):
     factors: F32
     c: F32
     spectrum: F32
-
-
-_thread_pools = functools.cache(ThreadpoolController)
-
-
-def serial_blas() -> AbstractContextManager[object]:
-    """Keep BLAS from starting threads of its own beside ours."""
-    return cast(AbstractContextManager[object], _thread_pools().limit(limits=1, user_api="blas"))
 
 
 def eigenbasis(gram: F64) -> tuple[F32, F32]:

@@ -17,8 +17,9 @@ import numpy as np
 from freshrank.models.arrays import F32, F64, I64, Array
 from freshrank.models.estimator import real, whole
 from freshrank.models.ranksvm.expansion import PAIRS_A_STEP, Expansion, descend
-from freshrank.models.ranksvm.gram import one_blas_thread, rbf
+from freshrank.models.ranksvm.gram import rbf
 from freshrank.models.ranksvm.inputs import checked_rows
+from freshrank.models.threads import serial_blas
 
 _TOLERANCE, _MOST_STEPS = 1e-4, 30
 # Flatter directions would need large coefficients that cancel, which float32 cannot hold.
@@ -139,7 +140,7 @@ def fit_centres(
         return rows[:0].astype(np.float32), np.empty(0, np.float32)
     origin, costs = rows.mean(axis=0), np.full(len(winners), cost)
     problem = _Problem((rows - origin).astype(np.float32), winners, losers, costs)
-    with one_blas_thread():
+    with serial_blas():
         fitted = problem.start(gamma, count, rng)
         if len(fitted.centres) == count:
             fitted = problem.move(fitted, _moves(queries), rng, stretch=False)
@@ -169,7 +170,7 @@ def fit_top(
     if not len(winners):
         return None
     problem, quarter = _Problem(rows, winners, losers, hits[winners]), _moves(queries) // 4
-    with one_blas_thread():
+    with serial_blas():
         fitted = problem.move(problem.start(gamma, centres, rng), quarter, rng, stretch=True)
         worths = worth_of_place(fitted.scores(rows))
         costs = problem.costs * (np.abs(worths[winners] - worths[losers]) + _LEAST_STAKE)

@@ -8,9 +8,10 @@ import numpy as np
 from freshrank.models.arrays import F64
 from freshrank.models.errors import InvalidInputError
 from freshrank.models.estimator import Estimator, real, whole
-from freshrank.models.ranksvm.gram import LinearGram, RbfGram, one_blas_thread, rbf_scores
+from freshrank.models.ranksvm.gram import LinearGram, RbfGram, rbf_scores
 from freshrank.models.ranksvm.inputs import feature_rows, training_rows
 from freshrank.models.ranksvm.solver import solve
+from freshrank.models.threads import serial_blas
 
 
 class KernelRankSVM(Estimator):
@@ -52,7 +53,7 @@ class KernelRankSVM(Estimator):
         # A shift changes no pair's margin under either kernel, and centred rows round less.
         origin = rows.sum(axis=0) / max(len(rows), 1)
         rows -= origin
-        with one_blas_thread():
+        with serial_blas():
             if self.kernel == "linear":
                 beta, converged = solve(LinearGram(rows), pairs, self.C, self.tolerance)
                 rows, beta = (beta @ rows)[None], np.ones(1)
@@ -75,6 +76,6 @@ class KernelRankSVM(Estimator):
             )
         if self.kernel == "linear":
             return rows @ (self._coefficients @ self._support)
-        with one_blas_thread():
+        with serial_blas():
             rows = rows - self._origin
             return rbf_scores(rows, self._support, self._coefficients, self._gamma(rows))

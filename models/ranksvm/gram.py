@@ -1,11 +1,8 @@
 """Products with the kernel matrix Q, within a memory budget (section 3.3)."""
 
 import math
-from contextlib import AbstractContextManager
-from typing import cast
 
 import numpy as np
-from threadpoolctl import threadpool_limits
 
 from freshrank.models.arrays import F64
 from freshrank.models.jit import kernel
@@ -14,11 +11,6 @@ from freshrank.models.threads import run_spans
 _LEAST_SIDE, _SIDE = 32, 256  # of a tile, which should fit a core's own cache
 # Tiles are dealt into this many shares whatever the number of threads, to fix the order of sums.
 _SHARES = 8
-
-
-def one_blas_thread() -> AbstractContextManager[object]:
-    """BLAS's threads spin between small products, and their number changes its rounding."""
-    return cast(AbstractContextManager[object], threadpool_limits(1, "blas"))
 
 
 def _extend(rows: F64, gamma: float) -> tuple[F64, F64]:

@@ -14,7 +14,6 @@ from typing import Any
 
 import numpy as np
 from numba import types
-from numba.core import cgutils
 
 from freshrank.models.arrays import I64, U8
 from freshrank.models.jit import as_int, helper, intrinsic
@@ -58,14 +57,6 @@ def codes_in(spelt: str) -> list[int]:
 @intrinsic
 def count_bits(typing: Any, word: Any) -> Any:
     return types.int64(types.int64), lambda context, builder, shape, args: builder.ctpop(args[0])
-
-
-@intrinsic
-def lowest_bit(typing: Any, word: Any) -> Any:
-    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return builder.cttz(arguments[0], cgutils.false_bit)
-
-    return types.int64(types.int64), emit
 
 
 @intrinsic

@@ -8,6 +8,7 @@ from freshrank.models.arrays import I32, I64, Array
 from freshrank.models.jit import as_int, borrowing, helper, inline, inner, kernel
 from freshrank.models.online.atomics import fence
 from freshrank.models.online.ledger import span_bounds
+from freshrank.models.vectors import trailing_zeros
 from freshrank.store.live.cells import (
     ABSENT,
     FULL,
@@ -24,7 +25,6 @@ from freshrank.store.live.cells import (
     float_cell,
     large_integer,
     list_length,
-    lowest_bit,
 )
 from freshrank.store.live.ids import IdTable
 from freshrank.store.live.rules import INDIRECT, Attributes
@@ -162,7 +162,7 @@ def _test_block(catalogue: Catalogue, step: I64, operands: I64, block: int, scra
     if mask == FULL:
         return packed
     while packed:
-        lane = lowest_bit(mask)
+        lane = trailing_zeros(mask)
         bits |= (packed & 1) << lane
         mask, packed = mask ^ 1 << lane, packed >> 1
     return bits

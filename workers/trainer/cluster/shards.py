@@ -15,8 +15,8 @@ from typing import Any, Generic, TypeVar
 
 from distributed import get_worker, wait
 
-from freshrank.models.eals.blocks import serial_blas
 from freshrank.models.errors import FreshrankError
+from freshrank.models.threads import serial_blas
 
 log = logging.getLogger(__name__)
 

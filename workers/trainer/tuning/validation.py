@@ -90,6 +90,7 @@ class Validation:
         holdout, past = self.holdout, self.holdout.builder
         untrained = past.state(None, trend_time=past.clock.trend_time(recipe.trend_span))
         trending = replay(untrained, past, holdout.slice, holdout.worth, watcher=Trending())
+        del untrained  # its tables would stand beside those of every later replay
         rival = None
         while True:
             collector = Collector(holdout, plans, by_baskets)
