@@ -93,7 +93,8 @@ class _Problem(NamedTuple):
     def _draw(self, count: int, rng: np.random.Generator) -> I64:
         """Pairs in order, each about as often as its share of the cost."""
         ends = np.cumsum(self.costs)
-        return np.searchsorted(ends, (np.arange(count) + rng.random()) * (ends[-1] / count))
+        points: F64 = (np.arange(count) + rng.random()) * (ends[-1] / count)
+        return np.searchsorted(ends, points)
 
     def move(
         self, start: Expansion, moves: int, rng: np.random.Generator, stretch: bool
