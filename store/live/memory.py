@@ -6,6 +6,7 @@ Space is reserved before it is touched: touching a page of a full tmpfs kills wi
 One table lies apart from the rest, in a second file, so that it can be handed on without a copy.
 """
 
+import contextlib
 import errno
 import json
 import logging
@@ -30,6 +31,7 @@ log = logging.getLogger(__name__)
 FORMAT_VERSION = 2
 SUFFIX = ".tables"
 _HEADER_BYTES = 1 << 16
+_MEMINFO = Path("/proc/meminfo")
 _ROOM = 4
 _LEAST_ROOM_BYTES = 1 << 24
 
@@ -69,6 +71,15 @@ def _pages(size: int) -> int:
 def files_of(path: Path) -> tuple[Path, Path]:
     """Both files of the memory that goes by this path."""
     return path, path.with_suffix(f".apart{SUFFIX}")
+
+
+def _room_in(folder: Path) -> int:
+    """Bytes in a folder of shared memory, whose size may be more than the machine has left."""
+    room = shutil.disk_usage(folder).free
+    with contextlib.suppress(OSError, IndexError):
+        kilobytes = _MEMINFO.read_text().partition("MemAvailable:")[2].split()[0]
+        room = min(room, 1024 * int(kilobytes))
+    return room
 
 
 class _File:
@@ -127,7 +138,7 @@ class Memory:
             memory = cls(layout, usual | dict(capacity or {}), about)
             try:
                 # Leave room to grow, and for others, unless this folder is the last resort.
-                if folder and folder != folders[-1] and shutil.disk_usage(folder).free < 2 * needed:
+                if folder and folder != folders[-1] and _room_in(folder) < 2 * needed:
                     raise OSError(errno.ENOSPC, "too little room")
                 memory._open(folder)
                 for name, count in rows.items():

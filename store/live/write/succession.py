@@ -55,6 +55,8 @@ class Succession:
             built = live.position, live.about.built_changes
             about = about_model(model, model.rerankers, version, *built)
             capacity = {name: live.memory.capacity[name] for name in live.memory.layout.growing()}
+            if (path := live.memory.path) and path.parent in folders:
+                folders = folders[folders.index(path.parent) :]  # events move only by a copy
             self.state = live.copy(about, folders, capacity=capacity)
         with discarding(self.state) as state:
             users, items, events = map(state.count, (t.USERS, t.ITEMS, t.EVENTS))

@@ -11,6 +11,7 @@ import pytest
 from freshrank.models.online import tables as t
 from freshrank.models.online.learn import store_item, store_user
 from freshrank.models.ranking.profile import read_gram, read_row
+from freshrank.store.live import memory
 from freshrank.store.live.memory import NoSpaceError
 from freshrank.store.live.read.status import cache_errors
 from freshrank.store.live.replica import Replica
@@ -109,3 +110,17 @@ def test_a_full_folder_means_a_move_then_a_message_and_nothing_is_lost(tmp_path,
     learn(writer, batch)
     assert writer.state.events == 11_500
     assert max(cache_errors(writer.state).values()) < 1e-6
+
+
+@pytest.mark.parametrize(("available_kb", "chosen"), [(10, "disk"), (10**7, "shared")])
+def test_shared_memory_is_passed_over_if_the_machine_has_too_little_left(
+    tmp_path, monkeypatch, available_kb, chosen
+):
+    (meminfo := tmp_path / "meminfo").write_text(
+        f"MemFree: 1 kB\nMemAvailable: {available_kb} kB\n"
+    )
+    monkeypatch.setattr(memory, "_MEMINFO", meminfo)
+    for folder in (folders := [tmp_path / "shared", tmp_path / "disk"]):
+        folder.mkdir()
+    writer = trained(random_events(0, 500, 20, 30), folders)
+    assert writer.state.memory.path.parent.name == chosen

@@ -51,6 +51,7 @@ def connect(tmp_path_factory):
         with pytest.MonkeyPatch.context() as patch:
             patch.setattr(archive, "SEGMENT_ROWS", 4)
             patch.setattr(span, "_CHANGES_AT_ONCE", 7)
+            patch.setattr(span, "_MOST_HELD_BYTES", 200)
             patch.setattr(export, "_RUN_ROWS", 2)
             patch.setattr(export, "_LEAST_MERGED", 3)
             yield new_service

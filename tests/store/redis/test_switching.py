@@ -42,6 +42,16 @@ def lists_in(state, users):
     return [[entry["item"] for entry in recommend(state, str(user))] for user in users]
 
 
+def test_a_switch_stays_in_the_folder_that_holds_the_events(store, loader, tmp_path):
+    live = loader.load()
+    (tmp_path / "shared").mkdir()
+    loader.folders = [tmp_path / "shared", *loader.folders]
+    store.publish(EVENTS, rank=8)
+    live.catch_up(store.log.head().position)
+    new = loader.follow(live, loader.prepare(live, 1))
+    assert files_of(new.state.memory.path)[1].samefile(files_of(live.state.memory.path)[1])
+
+
 def test_a_switch_keeps_the_events_and_serves_what_a_rebuild_would(store, loader):
     live = loader.load()
     store.publish(EVENTS, rank=8, taste_rank=3, trend_span=0.5, recent_weight=2.0)

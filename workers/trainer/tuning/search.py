@@ -23,6 +23,9 @@ _MOST_STEPS = 3
 # gain this share beside the walk, which finds much of the same at any rank.
 _RANK_PRICE = 0.05
 _HIGHEST_RANK = 128
+# With more users and items than this, that is over 128 MB in each replica, and twice as much
+# during a model switch. The rank is then not raised.
+_MOST_ROWS_TO_RAISE_RANK = 500_000
 # Of a typical length. Beyond it, a weak signal leaves one direction, and all items look alike.
 _HIGHEST_REG = 1.25
 
@@ -49,14 +52,23 @@ def run_trial(trial: Trial) -> Result:
     return Result(*Lists(probe, replayed).improve(recipe, limits))
 
 
+def highest_rank(users: int, items: int) -> int:
+    return _HIGHEST_RANK if users + items <= _MOST_ROWS_TO_RAISE_RANK else Recipe.rank
+
+
 class Search:
     """Coordinate search. Moves are tried two at a time, whatever the number of cores."""
 
     def __init__(
-        self, holdout: Holdout, limits: Limits, cluster: Cluster, tick: Callable[[float], None]
+        self,
+        holdout: Holdout,
+        limits: Limits,
+        highest_rank: int,
+        cluster: Cluster,
+        tick: Callable[[float], None],
     ) -> None:
         self._holdout, self._limits, self._cluster, self._tick = holdout, limits, cluster, tick
-        self._scale = Scale.of(holdout.builder)
+        self._scale, self._highest_rank = Scale.of(holdout.builder), highest_rank
         self.trials = 0
 
     def _run(self, recipes: list[Recipe]) -> list[Result]:
@@ -72,7 +84,7 @@ class Search:
             highest = _HIGHEST_REG * self._scale.reg_at(recipe.reg_power)
             value = min(value, max(highest, recipe.reg))
         elif name == "rank":
-            value = min(max(round(value), 2), _HIGHEST_RANK)
+            value = min(max(round(value), 2), self._highest_rank)
         return self._limits.apply(replace(recipe, **{name: value}))
 
     def _pairs_of_moves(self) -> Iterator[list[tuple[str, float]]]:

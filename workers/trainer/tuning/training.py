@@ -14,7 +14,7 @@ from freshrank.workers.trainer.fit import Cluster, fit_model
 from freshrank.workers.trainer.tuning.baskets import Shopping
 from freshrank.workers.trainer.tuning.defaults import RERANK, Limits, Scale, default_recipe
 from freshrank.workers.trainer.tuning.holdout import Holdout
-from freshrank.workers.trainer.tuning.search import Search, Trial, run_trial
+from freshrank.workers.trainer.tuning.search import Search, Trial, highest_rank, run_trial
 from freshrank.workers.trainer.tuning.validation import Validation
 
 # Called with the share of the work that is done, and the stage. It may raise, to cancel.
@@ -130,7 +130,8 @@ def train(
         sampled = Scale.of(holdout.builder)
         recipe = limits.apply(scale.carry(recipe, sampled))
         if tune:
-            search = Search(holdout, limits, cluster, _stage(progress, "tuning", 0.0, chosen_at))
+            tick = _stage(progress, "tuning", 0.0, chosen_at)
+            search = Search(holdout, limits, highest_rank(*builder.matrices.shape), cluster, tick)
             recipe, trials = search.run(recipe), search.trials
             del search
         else:

@@ -11,7 +11,7 @@ from freshrank.models.online.recipe import Recipe
 from freshrank.store.live.write.build import Builder
 from freshrank.store.live.write.writer import Writer
 from freshrank.workers.trainer.fit import Cluster
-from freshrank.workers.trainer.tuning import Live, train
+from freshrank.workers.trainer.tuning import Live, search, train
 from freshrank.workers.trainer.tuning.search import MOST_TRIALS
 from tests.workers.histories import groups, listed, noise, opposite_orders, table, trained, walks
 
@@ -131,6 +131,21 @@ def test_a_reg_that_is_fixed_alone_is_every_row_s():
 def test_a_high_rank_is_not_chosen_for_what_the_walk_finds_anyway():
     outcome, _ = trained(walks(20_000, 2000), fixed={"rerank": False})
     assert outcome.model.recipe.rank <= Recipe.rank
+
+
+@pytest.mark.parametrize(("most_rows", "highest"), [(640, 128), (639, 64)])
+def test_a_high_rank_is_not_tried_for_many_users_and_items(
+    history, monkeypatch, most_rows, highest
+):
+    class Watching(Cluster):
+        def map(self, function, items):
+            ranks.extend(item.recipe.rank for item in items if isinstance(item, search.Trial))
+            return super().map(function, items)
+
+    monkeypatch.setattr(search, "_MOST_ROWS_TO_RAISE_RANK", most_rows)
+    ranks, fixed = [], {"rerank": False, "missing_weight": 0.1, "reg": 1.0, "taste_weight": 0}
+    train(Builder(history), tune=True, live=None, fixed=fixed, cluster=Watching())
+    assert max(ranks) == highest
 
 
 @pytest.mark.parametrize("seed", range(3))
