@@ -4,6 +4,7 @@ An event's moment is its time. But where most of a history came with no times, a
 within minutes, each event also moves the clock on by one `tick`, as if they had taken a month.
 """
 
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -22,6 +23,7 @@ _SHORTEST_TREND, _USUAL_TREND, _LONG_TREND = HOUR, 7 * DAY, 90 * DAY
 # A gap is ten times as long as nearly all others. Up to this many events after one are too few
 # to have replaced what came before it.
 _GAP_QUANTILE, _GAP_FACTOR, _FEW_EVENTS = 0.995, 10, 1000
+_PAUSES_AT_ONCE = 1 << 20
 
 
 @helper
@@ -47,21 +49,23 @@ class Clock:
             bulk = enough and (times[half:] - times[: len(times) - half]).min() < _BULK
             tick = _MONTH // len(times) if bulk else 0
         self.tick, self._gap = tick, float(DAY)
-        if len(pauses := self._pauses(len(times))):
+        step = 1 + len(times) // _PAUSES_AT_ONCE  # a sample is enough
+        if len(pauses := times[1::step] - times[:-1:step] + tick):
             place = int(_GAP_QUANTILE * (len(pauses) - 1))
             pauses.partition(place)
             self._gap = float(max(_GAP_FACTOR * pauses[place], DAY))
 
-    def _pauses(self, count: int) -> I64:
-        """Those before each of this many newest events."""
-        pauses = np.diff(self._times[-count - 1 :])
-        pauses += self.tick
-        return pauses
+    def _pauses(self, count: int) -> Iterator[I64]:
+        """Those before each of this many newest events, some at a time and at least one array."""
+        times = self._times[-count - 1 :]
+        for start in range(0, max(len(times), 1), _PAUSES_AT_ONCE):
+            yield np.diff(times[start : start + _PAUSES_AT_ONCE + 1]) + self.tick
 
     def duration(self, share: float) -> float:
         """How long the newest `share` of the events took, without gaps. Shares above 1 scale up."""
         pauses = self._pauses(max(int(min(share, 1.0) * (len(self._times) - 1)), 100))
-        return float(np.minimum(pauses, int(self._gap), out=pauses).sum()) * max(share, 1.0)
+        total = sum(int(np.minimum(some, int(self._gap)).sum()) for some in pauses)
+        return total * max(share, 1.0)
 
     def trend_time(self, share: float | None) -> float:
         """The trend's time constant, for a model's `trend_span` or for no model."""
@@ -74,7 +78,7 @@ class Clock:
         """The newest moment, or the one before a gap that only a few events have followed."""
         if not (count := len(self._times)):
             return 0
-        pauses = self._pauses(min(_FEW_EVENTS, count // 10))
+        pauses = np.concatenate(list(self._pauses(min(_FEW_EVENTS, count // 10))))
         gaps = np.flatnonzero(pauses > max(self._gap, 3 * trend_time))
         last = count - 1 - (len(pauses) - int(gaps[0]) if len(gaps) else 0)
         return int(self._times[last]) + self.tick * last
