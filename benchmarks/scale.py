@@ -140,7 +140,7 @@ def tables_mb(service: Service) -> float:
 def grow_and_learn(service: Service, file: Path, users: list[str], figures: Figures) -> None:
     with measured(figures, "import", service), file.open("rb") as body:
         service.http.post("/v1/admin/import", content=body).raise_for_status()
-        items = service.settled()["items"]
+        items = service.settled(PATIENCE_S)["items"]
     file.unlink()
     with measured(figures, "tuned retrain, until live", service):
         service.retrain(tune=True)

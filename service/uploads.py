@@ -23,15 +23,21 @@ from freshrank.store.redis.history import current_catalogue
 
 
 class _Pace:
-    """Keeps an import just ahead of the updater, so that other events do not queue behind it."""
+    """Keeps an import just ahead of the updater, so that other events do not queue behind it.
+
+    It does not wait for an updater that has stalled, until that moves again.
+    """
 
     def __init__(self, context: Context) -> None:
-        self._context, self._previous, self._stalled = context, 0, False
+        self._context, self._previous, self._stalled_at = context, 0, -1
 
     def __call__(self, _: float, position: int) -> None:
-        deadline = time.monotonic() + self._context.settings.wait_timeout_s
-        while not self._stalled and self._context.view.state.position < self._previous:
-            self._stalled = time.monotonic() > deadline
+        seen, deadline = -1, 0.0
+        while self._stalled_at < (at := self._context.view.state.position) < self._previous:
+            if at != seen:
+                seen, deadline = at, time.monotonic() + self._context.settings.wait_timeout_s
+            elif time.monotonic() > deadline:
+                self._stalled_at = at
             time.sleep(0.002)
         self._previous = position
 

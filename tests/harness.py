@@ -183,14 +183,14 @@ class Service:
     def status(self):
         return self.get("/v1/admin/status")
 
-    def settled(self):
+    def settled(self, timeout_s=200):
         """The status, once everything that is stored is applied and no job is pending."""
 
         def quiet():
             status = self.http.get("/v1/admin/status").json()
             return status.get("lag") == 0 and not status["jobs"] and status
 
-        return wait_for(quiet, 200)
+        return wait_for(quiet, timeout_s)
 
     def retrain(self, **body):
         job = self.call("POST", "/v1/admin/retrain", body, wait=True)

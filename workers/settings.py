@@ -58,7 +58,10 @@ class WorkerSettings(BaseModel):
     iterations: int | None = Field(None, ge=1, description="Iterations of eALS.")
     reg: float | None = Field(None, gt=0, description="eALS's regularisation, λ.")
     reg_power: float | None = Field(
-        None, ge=0, le=1, description="Scales λ by a row's number of entries to this power."
+        None,
+        ge=0,
+        le=1,
+        description="Scales λ by a row's number of entries to this power; 0 if only `reg` is set.",
     )
     missing_weight: float | None = Field(
         None, gt=0, description="The mean weight of a pair with no event: c0 ÷ items."

@@ -18,7 +18,7 @@ _NO_SNIFFING = (b"x-content-type-options", b"nosniff")
 class Front:
     def __init__(self, app: FastAPI, context: Context, requests: RequestCounts) -> None:
         self.app, self._context, self._requests = app, context, requests
-        self._access = Access(context.settings)
+        self._access: Access = app.state.access
         self.short_cut = ShortCut(context, self._access, requests)
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:

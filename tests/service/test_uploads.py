@@ -2,7 +2,9 @@
 
 import asyncio
 import contextlib
+from types import SimpleNamespace as Stub
 
+from freshrank.service import uploads
 from freshrank.service.context import Context
 from freshrank.service.settings import ApiSettings
 from freshrank.service.uploads import import_upload
@@ -19,3 +21,20 @@ def test_a_dry_run_answers_without_redis_and_says_what_it_left_unchecked(tmp_pat
         report = asyncio.run(upload)["report"]
     assert report["rows"] == 1
     assert "ids were not compared" in report["notes"][-1]
+
+
+def test_an_import_keeps_pace_again_once_a_stalled_updater_moves(monkeypatch):
+    state, clock = Stub(position=0), Stub(now=0, rate=0)
+
+    def sleep(_):
+        clock.now += 1
+        state.position += clock.rate
+
+    monkeypatch.setattr(uploads, "time", Stub(monotonic=lambda: clock.now, sleep=sleep))
+    pace = uploads._Pace(Stub(view=Stub(state=state), settings=Stub(wait_timeout_s=5)))
+    for position in range(10, 110, 10):
+        pace(0.0, position)
+    assert 5 < clock.now < 10
+    state.position = clock.rate = 1
+    pace(0.0, 110)
+    assert state.position == 100
