@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from freshrank.models.arrays import I64
+from freshrank.models.arrays import I32, I64, Array
 from freshrank.models.jit import helper
 from freshrank.models.online.tables import DAY, HOUR, MINUTE, Ledger
 
@@ -24,6 +24,8 @@ _SHORTEST_TREND, _USUAL_TREND, _LONG_TREND = HOUR, 7 * DAY, 90 * DAY
 # to have replaced what came before it.
 _GAP_QUANTILE, _GAP_FACTOR, _FEW_EVENTS = 0.995, 10, 1000
 _PAUSES_AT_ONCE = 1 << 20
+# No user weighs more than this many times the user in this place, counted from the heaviest.
+_MOST_TIMES, _HEAVY_PLACE = 3, 5
 
 
 @helper
@@ -39,11 +41,26 @@ def same_basket(basket: int, time: int, event: Any) -> bool:
     )
 
 
-class Clock:
-    """What the times of a history say about its pace."""
+def most_for_one(totals: Array) -> float:
+    """A bound on what one user may weigh, given what each does."""
+    totals = np.sort(totals[totals > 0])
+    return float(_MOST_TIMES * totals[-_HEAVY_PLACE]) if len(totals) > 2 * _HEAVY_PLACE else np.inf
 
-    def __init__(self, times: I64, tick: int | None = None) -> None:
-        self._times = times = np.sort(times) if (times[1:] < times[:-1]).any() else times
+
+def _in_order(times: I64) -> I64:
+    return np.sort(times) if (times[1:] < times[:-1]).any() else times
+
+
+class Clock:
+    """What the times of a history say about its pace. One user's flood does not quicken it."""
+
+    def __init__(self, times: I64, users: I32, tick: int | None = None) -> None:
+        counts = np.zeros(users.max(initial=-1) + 1, np.int32)
+        np.add.at(counts, users, np.int32(1))
+        floods = counts > most_for_one(counts)
+        usual = _in_order(times[~floods[users]]) if floods.any() else None
+        self._times = times = _in_order(times)
+        self._usual = times if usual is None else usual
         if tick is None:
             half, enough = len(times) // 2, len(times) >= _LEAST_BULK_EVENTS
             bulk = enough and (times[half:] - times[: len(times) - half]).min() < _BULK
@@ -55,15 +72,16 @@ class Clock:
             pauses.partition(place)
             self._gap = float(max(_GAP_FACTOR * pauses[place], DAY))
 
-    def _pauses(self, count: int) -> Iterator[I64]:
+    def _pauses(self, times: I64, count: int) -> Iterator[I64]:
         """Those before each of this many newest events, some at a time and at least one array."""
-        times = self._times[-count - 1 :]
+        times = times[-count - 1 :]
         for start in range(0, max(len(times), 1), _PAUSES_AT_ONCE):
             yield np.diff(times[start : start + _PAUSES_AT_ONCE + 1]) + self.tick
 
     def duration(self, share: float) -> float:
         """How long the newest `share` of the events took, without gaps. Shares above 1 scale up."""
-        pauses = self._pauses(max(int(min(share, 1.0) * (len(self._times) - 1)), 100))
+        count = max(int(min(share, 1.0) * (len(self._usual) - 1)), 100)
+        pauses = self._pauses(self._usual, count)
         total = sum(int(np.minimum(some, int(self._gap)).sum()) for some in pauses)
         return total * max(share, 1.0)
 
@@ -78,7 +96,7 @@ class Clock:
         """The newest moment, or the one before a gap that only a few events have followed."""
         if not (count := len(self._times)):
             return 0
-        pauses = np.concatenate(list(self._pauses(min(_FEW_EVENTS, count // 10))))
+        pauses = np.concatenate(list(self._pauses(self._times, min(_FEW_EVENTS, count // 10))))
         gaps = np.flatnonzero(pauses > max(self._gap, 3 * trend_time))
         last = count - 1 - (len(pauses) - int(gaps[0]) if len(gaps) else 0)
         return int(self._times[last]) + self.tick * last

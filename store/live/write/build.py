@@ -68,7 +68,7 @@ class Builder:
         self.rows = writer.rows_of(events)
         writer.make_room()
         self.events = self._sharing_rows(events)
-        self.clock, ledger = Clock(self.rows.times), self.outline.ledger
+        self.clock, ledger = Clock(self.rows.times, self.rows.users), self.outline.ledger
         ledger.parameters["tick"][0] = self.clock.tick
         set_pace(self.outline, self.clock)
         if len(ratings := self.rows.ratings[~np.isnan(self.rows.ratings)]):

@@ -67,9 +67,11 @@ class Succession:
             del matrices
             place_described(state)
             rows = live.ledger.events[:events]
-            times = rows["time"][rows["item"] != t.NONE]
-            times.sort()
-            self._clock = Clock(times, int(state.ledger.parameters["tick"][0]))
+            with lock:  # an erasure may take a row's user away
+                kept = rows["item"] != t.NONE
+                whose = rows["user"][kept]
+            tick = int(state.ledger.parameters["tick"][0])
+            self._clock = Clock(rows["time"][kept], whose, tick)
 
     def finish(self, live: State, types: TypeTable) -> State:
         """Bring it level with the live state, which must learn no more."""

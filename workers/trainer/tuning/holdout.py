@@ -8,6 +8,7 @@ import numpy as np
 
 from freshrank.models.arrays import F64, I32, I64, Array
 from freshrank.models.online import tables as t
+from freshrank.models.online.clock import most_for_one
 from freshrank.models.online.ledger import count_off
 from freshrank.models.online.scale import judge
 from freshrank.models.online.tables import Rows
@@ -22,8 +23,6 @@ _SHORT_LOG = 5000
 _FEW_RETURN = 0.03
 # The top rating is worth 2⁴ − 1 and the lowest nothing, as in NDCG on five stars.
 _GRADE_STEPS = 4
-# No user weighs more than this many times the user in this place, counted from the heaviest.
-_MOST_TIMES, _HEAVY_PLACE = 3, 5
 
 
 def grade(builder: Builder, first: int = 0) -> F64:
@@ -37,16 +36,10 @@ def grade(builder: Builder, first: int = 0) -> F64:
     return np.asarray(worth * (~dislikes & (rows.overs == t.NONE)))
 
 
-def _most_for_one(totals: Array) -> float:
-    """A bound on what one user may weigh, given what each does."""
-    totals = np.sort(totals[totals > 0])
-    return float(_MOST_TIMES * totals[-_HEAVY_PLACE]) if len(totals) > 2 * _HEAVY_PLACE else np.inf
-
-
 def fair(worth: F64, users: I32) -> F64:
     """These worths, 1 on average, with no user's sum far above the other heavy users'."""
     totals = np.bincount(users, worth)
-    worth = worth * np.minimum(_most_for_one(totals) / np.maximum(totals, 1e-9), 1.0)[users]
+    worth = worth * np.minimum(most_for_one(totals) / np.maximum(totals, 1e-9), 1.0)[users]
     return worth / worth[worth > 0].mean() if worth.any() else worth
 
 
@@ -95,9 +88,9 @@ def sample(users: I32, most: int) -> I64:
     counts = np.zeros(users.max(initial=-1) + 1, np.int32)
     later = count_off(users[::-1].copy(), counts)[::-1]  # how many of its user's events follow each
     chances = np.random.default_rng(SEED).random(len(counts))
-    limit = _most_for_one(counts)
+    limit = most_for_one(counts)
     chosen = chances <= max(most / max(np.minimum(counts, limit).sum(), 1), chances.min(initial=1))
-    limit = min(limit, _most_for_one(counts * chosen), len(users))
+    limit = min(limit, most_for_one(counts * chosen), len(users))
     return np.flatnonzero(chosen[users] & (later < int(limit)))[-most:]
 
 
