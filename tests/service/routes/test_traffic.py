@@ -81,10 +81,13 @@ def test_weights_apply_and_types_mean_the_same_in_any_spelling(shop):
 def test_an_event_from_the_future_happens_as_it_arrives(shop):
     before, later = trending(shop), int(time.time() + 3000 * DAY_S)
     shop.send({"user": "early", "item": "c1-39", "timestamp": later})
+    shop.send([{"user": "a", "item": "ahead", "timestamp": later}, {"user": "b", "item": "now"}])
     shop.send([{"user": "early", "item": f"c2-{n}"} for n in range(30, 36)])
     for _ in live_and_retrained(shop):
         assert len(set(trending(shop)) & set(before)) >= 9
-        assert "c1-39" not in trending(shop, 50)
+        scores = {e["item"]: e["score"] for e in shop.get("/v1/trending", k=300)["items"]}
+        assert scores["ahead"] == pytest.approx(scores["now"], rel=1e-3)
+        assert "ahead" not in trending(shop, 50)
         because = shop.get("/v1/recommend", user="early", k=3)["items"]
         assert {category_of(entry["item"]) for entry in because} == {"c2"}
 
