@@ -1,12 +1,14 @@
 """Redis down, paused, full, late, emptied, or holding damaged data."""
 
 import json
+import random
 import shutil
 import signal
 
 import msgspec
 import pytest
 
+from freshrank.store.records.formats import FORMAT
 from freshrank.store.redis.log import APPEND, LOG_KEYS
 from tests.harness import STILL, RedisServer, grouped_events, wait_for
 from tests.needs import program
@@ -90,19 +92,19 @@ def test_damaged_snapshots_fall_back_and_newer_formats_are_refused(service, redi
     manifest = json.loads(client.get("freshrank:manifest"))
     newest, older = (snapshot["blob"]["name"] for snapshot in manifest["snapshots"])
 
-    chunk = bytearray(client.hget("freshrank:archive", f"{newest}/3"))
+    chunk = bytearray(client.hget("freshrank:archive", f"{newest}/0"))
     chunk[0] ^= 1
-    client.hset("freshrank:archive", f"{newest}/3", bytes(chunk))
+    client.hset("freshrank:archive", f"{newest}/0", bytes(chunk))
     for failures in (1, 3):
         service.kill()
         status = service.start().status()
         assert (status["events"], status["model"]) == (322, 1)
         assert service.log().count("cannot start from a snapshot") == failures
         assert not {"a0", "a1"} & set(service.recommend(user="u", k=100))
-        client.hdel("freshrank:archive", f"{older}/1")
+        client.hdel("freshrank:archive", f"{older}/0")
 
     service.kill()
-    client.set("freshrank:manifest", json.dumps(manifest | {"format": 2}))
+    client.set("freshrank:manifest", json.dumps(manifest | {"format": FORMAT + 1}))
     before = {key: client.dump(key) for key in client.scan_iter()}
     assert service.launch().process.wait(60) == 1
     assert "upgrade Freshrank" in service.log()
@@ -159,7 +161,10 @@ def test_the_log_and_the_snapshots_stay_bounded(serve, redis_server):
         manifest = json.loads(client.get("freshrank:manifest"))
         seen |= {snapshot["position"] for snapshot in manifest["snapshots"]}
         blobs = {field.partition(b"/")[0] for field in client.hkeys("freshrank:archive")}
-        assert len(blobs) <= 3  # two snapshots and a segment
+        kinds = sorted(blob.partition(b"-")[0] for blob in blobs)
+        assert kinds in ([b"events", *[b"snapshot"] * count, b"users"] for count in (1, 2))
+        listed = b"".join(client.hget("freshrank:archive", blob + b"/0") for blob in blobs)
+        assert all(page in listed for page in client.hkeys("freshrank:pages"))
         assert client.xlen("freshrank:log") <= 25
     assert len(seen) >= 12
     assert len(service.export()) == 6000
@@ -171,10 +176,11 @@ def test_the_log_and_the_snapshots_stay_bounded(serve, redis_server):
 
 
 def test_a_snapshot_that_does_not_fit_leaves_nothing_behind(service, redis_server):
-    service.send([{"user": n, "item": n} for n in range(10_000)])
+    bits = random.Random(0).getrandbits  # ids that do not compress
+    service.send([{"user": hex(bits(800)), "item": hex(bits(800))} for _ in range(10_000)])
     client = redis_server.client
     client.config_set("maxmemory", client.info()["used_memory"] + 2_500_000)
     append(redis_server, "mark")
     wait_for(lambda: "snapshot failed" in service.log())
-    assert client.hlen("freshrank:archive") == 0
+    assert client.hlen("freshrank:archive") == client.hlen("freshrank:pages") == 0
     service.send(EVENT)
