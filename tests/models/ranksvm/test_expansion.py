@@ -43,7 +43,8 @@ def test_slopes_are_half_the_gradient_of_the_loss():
 
 
 def test_a_few_centres_find_the_features_that_matter():
-    fitted, (rows, hits, _) = fit(*lists(0, 2000)), lists(1, 500)
+    # Widths move slowly on purpose, and only this many lists get all the moves.
+    fitted, (rows, hits, _) = fit(*lists(0, 6400)), lists(1, 500)
     assert fitted.scales[:2].min() > 1.5 * fitted.scales[2:].max()
     assert np.mean(worth_of_place(fitted.scores(rows))[hits > 0] == 1) > 0.9
 
