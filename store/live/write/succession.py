@@ -67,11 +67,8 @@ class Succession:
             del matrices
             place_described(state)
             rows = live.ledger.events[:events]
-            with lock:  # an erasure may take a row's user away
-                kept = rows["item"] != t.NONE
-                whose = rows["user"][kept]
-            tick = int(state.ledger.parameters["tick"][0])
-            self._clock = Clock(rows["time"][kept], whose, tick)
+            kept, tick = rows["item"] != t.NONE, int(state.ledger.parameters["tick"][0])
+            self._clock = Clock(rows["time"][kept], rows["user"][kept], tick)
 
     def finish(self, live: State, types: TypeTable) -> State:
         """Bring it level with the live state, which must learn no more."""
