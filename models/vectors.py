@@ -6,28 +6,24 @@ multiply and divide with each other, and with a number on the right. Usable only
 """
 
 import operator
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
-from llvmlite import binding, ir
+from llvmlite import ir
 from numba import types
 from numba.core import cgutils
 from numba.extending import models, overload, register_model
 
 from freshrank.models.jit import intrinsic
+from freshrank.models.llvm import INT, call, integers, pick, spread
 
 LANES = 8
 WIDE = 16
-QUERY_SCALE = 63  # two products with a byte then fit in 16 bits
-
-# For the one line of assembly below, also when it comes out of the cache.
-binding.initialize_native_asmparser()
 Pointer = Any
 Vector = Any
 
 _FLAGS = ("reassoc", "contract", "nsz")
-_INT = ir.IntType(32)
 _EACH = range(LANES)
 
 
@@ -37,28 +33,8 @@ class _VectorType(types.Type):  # type: ignore[misc]
         super().__init__(f"float32x{size}")
 
 
-_LINE, _WIDE, _TILE = _VectorType(LANES), _VectorType(WIDE), _VectorType(LANES * LANES)
-_WORDS = ir.VectorType(_INT, WIDE)
+_LINE, WIDE_TYPE, _TILE = _VectorType(LANES), _VectorType(WIDE), _VectorType(LANES * LANES)
 register_model(_VectorType)(lambda manager, kind: models.PrimitiveModel(manager, kind, kind.llvm))
-
-
-def _integers(values: Iterable[int]) -> Any:
-    numbers = list(values)
-    return ir.Constant(ir.VectorType(_INT, len(numbers)), numbers)
-
-
-def _pick(builder: Any, vector: Any, lanes: Iterable[int]) -> Any:
-    return builder.shuffle_vector(vector, vector, _integers(lanes))
-
-
-def _spread(builder: Any, number: Any, size: int = LANES) -> Any:
-    single = builder.insert_element(ir.VectorType(number.type, 1)(None), number, _INT(0))
-    return _pick(builder, single, [0] * size)
-
-
-def _call(builder: Any, name: str, result: Any, *args: Any) -> Any:
-    kind = ir.FunctionType(result, [arg.type for arg in args])
-    return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), args)
 
 
 def _larger(builder: Any, left: Any, right: Any) -> Any:
@@ -68,12 +44,14 @@ def _larger(builder: Any, left: Any, right: Any) -> Any:
 def _fold(builder: Any, vector: Any, join: Callable[[Any, Any], Any]) -> Any:
     while half := vector.type.count // 2:
         low, high = range(half), range(half, 2 * half)
-        vector = join(_pick(builder, vector, low), _pick(builder, vector, high))
-    return builder.extract_element(vector, _INT(0))
+        vector = join(pick(builder, vector, low), pick(builder, vector, high))
+    return builder.extract_element(vector, INT(0))
 
 
 def _first_lanes(builder: Any, count: Any) -> Any:
-    return builder.icmp_signed("<", _integers(_EACH), _spread(builder, builder.trunc(count, _INT)))
+    return builder.icmp_signed(
+        "<", integers(_EACH), spread(builder, builder.trunc(count, INT), LANES)
+    )
 
 
 @intrinsic
@@ -103,8 +81,8 @@ def load(_: Any, floats: Any, offset: Any, count: Any) -> Any:
                 builder.store(builder.load(source, align=4), result)
             with part:
                 name = f"llvm.masked.load.v{LANES}f{floats.dtype.bitwidth}.p0"
-                masked = (source, _INT(4), _first_lanes(builder, args[2]), kind(None))
-                builder.store(_call(builder, name, kind, *masked), result)
+                masked = (source, INT(4), _first_lanes(builder, args[2]), kind(None))
+                builder.store(call(builder, name, kind, *masked), result)
         vector = builder.load(result)
         return vector if kind == _LINE.llvm else builder.fptrunc(vector, _LINE.llvm)
 
@@ -123,7 +101,7 @@ def store(_: Any, floats: Any, offset: Any, count: Any, vector: Any) -> Any:
                 builder.store(args[3], target, align=4)
             with part:
                 name, mask = f"llvm.masked.store.v{LANES}f32.p0", _first_lanes(builder, args[2])
-                _call(builder, name, ir.VoidType(), args[3], target, _INT(4), mask)
+                call(builder, name, ir.VoidType(), args[3], target, INT(4), mask)
 
     return types.void(types.CPointer(types.float32), types.intp, types.intp, _LINE), build
 
@@ -134,7 +112,7 @@ def prefetch(_: Any, floats: Any, offset: Any) -> Any:
 
     def build(context: Any, builder: Any, signature: Any, args: Any) -> None:
         line = builder.bitcast(builder.gep(args[0], [args[1]]), cgutils.voidptr_t)
-        _call(builder, "llvm.prefetch.p0", ir.VoidType(), line, _INT(0), _INT(3), _INT(1))
+        call(builder, "llvm.prefetch.p0", ir.VoidType(), line, INT(0), INT(3), INT(1))
 
     return types.void(floats, types.intp), build
 
@@ -142,7 +120,7 @@ def prefetch(_: Any, floats: Any, offset: Any) -> Any:
 @intrinsic
 def splat(_: Any, number: Any) -> Any:
     """A number in every lane."""
-    return _LINE(types.float32), lambda context, builder, signature, args: _spread(builder, *args)
+    return _LINE(types.float32), lambda c, builder, s, args: spread(builder, args[0], LANES)
 
 
 @intrinsic
@@ -150,7 +128,7 @@ def unit(_: Any, lane: Any) -> Any:
     """One in this lane and zero in the others."""
 
     def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        chosen = builder.icmp_signed("==", _spread(builder, args[0]), _integers(_EACH))
+        chosen = builder.icmp_signed("==", spread(builder, args[0], LANES), integers(_EACH))
         return builder.uitofp(chosen, _LINE.llvm)
 
     return _LINE(types.int32), build
@@ -191,7 +169,7 @@ def flush(_: Any, vector: Any) -> Any:
     """Zero the lanes so small that their products would be subnormal, which is slow."""
 
     def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        size = _call(builder, f"llvm.fabs.v{LANES}f32", _LINE.llvm, *args)
+        size = call(builder, f"llvm.fabs.v{LANES}f32", _LINE.llvm, *args)
         is_tiny = builder.fcmp_ordered("<", size, _LINE.llvm([1e-18] * LANES))
         return builder.select(is_tiny, _LINE.llvm(None), *args)
 
@@ -203,8 +181,8 @@ def outer(_: Any, left: Any, right: Any) -> Any:
     """The tile left rightᵀ."""
 
     def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        down = _pick(builder, args[0], (f for f in _EACH for _ in _EACH))
-        return builder.fmul(down, _pick(builder, args[1], [*_EACH] * LANES), flags=_FLAGS)
+        down = pick(builder, args[0], (f for f in _EACH for _ in _EACH))
+        return builder.fmul(down, pick(builder, args[1], [*_EACH] * LANES), flags=_FLAGS)
 
     return _TILE(_LINE, _LINE), build
 
@@ -215,12 +193,12 @@ def outer_of_stored(_: Any, floats: Any, offset: Any, right: Any) -> Any:
 
     def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         first = builder.gep(args[0], [args[1]])
-        parts = [_spread(builder, builder.load(builder.gep(first, [_INT(f)]))) for f in _EACH]
+        parts = [spread(builder, builder.load(builder.gep(first, [INT(f)])), LANES) for f in _EACH]
         while len(parts) > 1:
-            both = _integers(range(2 * parts[0].type.count))
+            both = integers(range(2 * parts[0].type.count))
             pairs = zip(parts[::2], parts[1::2], strict=True)
             parts = [builder.shuffle_vector(*pair, both) for pair in pairs]
-        return builder.fmul(parts[0], _pick(builder, args[2], [*_EACH] * LANES), flags=_FLAGS)
+        return builder.fmul(parts[0], pick(builder, args[2], [*_EACH] * LANES), flags=_FLAGS)
 
     return _TILE(types.CPointer(types.float32), types.intp, _LINE), build
 
@@ -235,12 +213,12 @@ def times(_: Any, floats: Any, offset: Any, vector: Any) -> Any:
 
     def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         source = builder.bitcast(builder.gep(args[0], [args[1]]), _LINE.llvm.as_pointer())
-        rows = (builder.load(builder.gep(source, [_INT(f)]), align=4) for f in _EACH)
+        rows = (builder.load(builder.gep(source, [INT(f)]), align=4) for f in _EACH)
         sums = [builder.fmul(row, args[2]) for row in rows]
         for lanes, gap in _FOLDS:
-            picks = _integers(lanes), _integers(lane + gap for lane in lanes)
+            picks = integers(lanes), integers(lane + gap for lane in lanes)
             sums = [
-                builder.fadd(*(builder.shuffle_vector(*pair, pick) for pick in picks))
+                builder.fadd(*(builder.shuffle_vector(*pair, chosen) for chosen in picks))
                 for pair in zip(sums[::2], sums[1::2], strict=True)
             ]
         return sums[0]
@@ -253,7 +231,7 @@ def diagonal(_: Any, tile: Any) -> Any:
     """A tile's diagonal."""
 
     def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return _pick(builder, args[0], (f * LANES + f for f in _EACH))
+        return pick(builder, args[0], (f * LANES + f for f in _EACH))
 
     return _LINE(_TILE), build
 
@@ -265,10 +243,10 @@ def substitute(_: Any, tile: Any, right: Any, scale: Any) -> Any:
     def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         x = builder.fmul(args[1], args[2])
         for g in range(LANES - 1):
-            line = builder.fmul(_pick(builder, args[0], (g * LANES + f for f in _EACH)), args[2])
-            later = _integers(f if f > g else LANES for f in _EACH)
+            line = builder.fmul(pick(builder, args[0], (g * LANES + f for f in _EACH)), args[2])
+            later = integers(f if f > g else LANES for f in _EACH)
             line = builder.shuffle_vector(line, _LINE.llvm(None), later)
-            known = builder.fmul(line, _pick(builder, x, [g] * LANES), flags=("contract",))
+            known = builder.fmul(line, pick(builder, x, [g] * LANES), flags=("contract",))
             x = builder.fsub(x, known, flags=("contract",))
         return x
 
@@ -280,10 +258,10 @@ def load_wide(_: Any, floats: Any, offset: Any) -> Any:
     """Sixteen numbers from `floats[offset]` on."""
 
     def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        source = builder.bitcast(builder.gep(args[0], [args[1]]), _WIDE.llvm.as_pointer())
+        source = builder.bitcast(builder.gep(args[0], [args[1]]), WIDE_TYPE.llvm.as_pointer())
         return builder.load(source, align=4)
 
-    return _WIDE(types.CPointer(types.float32), types.intp), build
+    return WIDE_TYPE(types.CPointer(types.float32), types.intp), build
 
 
 @intrinsic
@@ -291,10 +269,10 @@ def store_wide(_: Any, floats: Any, offset: Any, vector: Any) -> Any:
     """Write sixteen numbers from `floats[offset]` on."""
 
     def build(context: Any, builder: Any, signature: Any, args: Any) -> None:
-        target = builder.bitcast(builder.gep(args[0], [args[1]]), _WIDE.llvm.as_pointer())
+        target = builder.bitcast(builder.gep(args[0], [args[1]]), WIDE_TYPE.llvm.as_pointer())
         builder.store(args[2], target, align=4)
 
-    return types.void(types.CPointer(types.float32), types.intp, _WIDE), build
+    return types.void(types.CPointer(types.float32), types.intp, WIDE_TYPE), build
 
 
 @intrinsic
@@ -302,9 +280,9 @@ def splat_wide(_: Any, number: Any) -> Any:
     """A number in each of sixteen lanes."""
 
     def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return _spread(builder, args[0], WIDE)
+        return spread(builder, args[0], WIDE)
 
-    return _WIDE(types.float32), build
+    return WIDE_TYPE(types.float32), build
 
 
 @intrinsic
@@ -312,10 +290,10 @@ def above(_: Any, vector: Any, floor: Any) -> Any:
     """A bit for each of sixteen lanes that exceeds `floor`."""
 
     def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        bits = builder.fcmp_ordered(">", args[0], _spread(builder, args[1], WIDE))
+        bits = builder.fcmp_ordered(">", args[0], spread(builder, args[1], WIDE))
         return builder.zext(builder.bitcast(bits, ir.IntType(WIDE)), ir.IntType(64))
 
-    return types.int64(_WIDE, types.float32), build
+    return types.int64(WIDE_TYPE, types.float32), build
 
 
 @intrinsic
@@ -326,67 +304,11 @@ def trailing_zeros(_: Any, bits: Any) -> Any:
     )
 
 
-def _multiply_vnni(builder: Any, sums: Any, codes: Any, query: Any) -> Any:
-    # Assembly, because the signature of LLVM's own intrinsic differs between its versions.
-    shape = ir.FunctionType(_WORDS, [_WORDS] * 3)
-    return builder.asm(shape, "vpdpbusd $3, $2, $0", "=v,0,v,v", [sums, codes, query], False)
-
-
-def _multiply_avx2(builder: Any, sums: Any, codes: Any, query: Any) -> Any:
-    half, products = WIDE // 2, []
-    octets, pairs = ir.VectorType(ir.IntType(8), 4 * half), ir.VectorType(ir.IntType(16), 2 * half)
-    for lanes in (range(half), range(half, WIDE)):
-        parts = (builder.bitcast(_pick(builder, whole, lanes), octets) for whole in (codes, query))
-        twos = _call(builder, "llvm.x86.avx2.pmadd.ub.sw", pairs, *parts)
-        fours = ir.VectorType(_INT, half)
-        products.append(_call(builder, "llvm.x86.avx2.pmadd.wd", fours, twos, pairs([1] * WIDE)))
-    return builder.add(sums, builder.shuffle_vector(*products, _integers(range(WIDE))))
-
-
-def _multiply_portably(builder: Any, sums: Any, codes: Any, query: Any) -> Any:
-    halves, whole = ir.VectorType(ir.IntType(16), 2 * WIDE), ir.VectorType(_INT, 2 * WIDE)
-    eight = ir.Constant(halves, [8] * (2 * WIDE))
-    codes, query = builder.bitcast(codes, halves), builder.bitcast(query, halves)
-    for left, right in ((builder.shl(codes, eight), builder.shl(query, eight)), (codes, query)):
-        products = builder.mul(
-            builder.sext(builder.lshr(left, eight), whole),
-            builder.sext(builder.ashr(right, eight), whole),
-        )
-        even, odd = (_pick(builder, products, range(i, 2 * WIDE, 2)) for i in (0, 1))
-        sums = builder.add(sums, builder.add(even, odd))
-    return sums
-
-
-@intrinsic
-def dots(_: Any, codes: Any, query: Any, words: Any) -> Any:
-    """Each of sixteen lanes' dot product with 4 × `words` signed bytes of at most `QUERY_SCALE`.
-
-    `codes` points at unsigned bytes: four coordinates of every lane, then the next four. It uses
-    AVX-512 VNNI or AVX2 where they exist, and 16-bit multiplies everywhere else.
-    """
-
-    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        features = context.codegen().magic_tuple()[2].split(",")
-        multiply = _multiply_avx2 if "+avx2" in features else _multiply_portably
-        multiply = _multiply_vnni if "+avx512vnni" in features else multiply
-        rows = builder.bitcast(args[0], _WORDS.as_pointer())
-        fours = builder.bitcast(args[1], _INT.as_pointer())
-        sums = cgutils.alloca_once(builder, _WORDS)
-        builder.store(_WORDS(None), sums)
-        with cgutils.for_range(builder, args[2]) as loop:
-            row = builder.load(builder.gep(rows, [loop.index]), align=1)
-            word = _spread(builder, builder.load(builder.gep(fours, [loop.index]), align=1), WIDE)
-            builder.store(multiply(builder, builder.load(sums), row, word), sums)
-        return builder.sitofp(builder.load(sums), _WIDE.llvm)
-
-    return _WIDE(types.CPointer(types.uint8), types.CPointer(types.int8), types.intp), build
-
-
 def _define(operations: tuple[Any, ...], instruction: str) -> None:
     @intrinsic
     def apply(_: Any, left: Any, right: Any) -> Any:
         def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-            other = args[1] if right == left else _spread(builder, args[1], left.llvm.count)
+            other = args[1] if right == left else spread(builder, args[1], left.llvm.count)
             return getattr(builder, instruction)(args[0], other, flags=_FLAGS)
 
         return left(left, left if right == left else types.float32), build

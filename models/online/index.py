@@ -40,11 +40,23 @@ def _encode(codes: U8, item: int, vector: F32) -> float:
     return norm
 
 
+@helper
+def _sketch(factors: Factors, block: int, lane: int) -> None:
+    codes, sketches = factors.codes, factors.sketches
+    for word in range(0, codes.shape[1], 2):
+        for f in range(4):
+            both = as_int(codes[block, word, lane, f]) & 0xF0
+            if word + 1 < codes.shape[1]:
+                both |= as_int(codes[block, word + 1, lane, f]) >> 4
+            sketches[block, word // 2, lane, f] = both
+
+
 @inner
 def index_item(ledger: Ledger, factors: Factors, item: int) -> None:
     """Bring an item's compact copy up to date with its factors."""
     block, lane = item // BLOCK, item % BLOCK
     norm = _encode(factors.codes, item, factors.items[item])
+    _sketch(factors, block, lane)
     weight = 1.0 if ledger.items[item].missing_weight > 0 else COLD_SHARE
     factors.sizes[block, NORM, lane] = norm
     factors.sizes[block, DIRECTION_WEIGHT, lane] = weight if norm > TINY else 0.0

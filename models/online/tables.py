@@ -249,6 +249,8 @@ class Factors(NamedTuple):
     taste_codes: Annotated[
         U8, Table(np.uint8, "block", lambda s: (-(-s.taste_rank // 4), BLOCK, 4))
     ]
+    # The upper four bits of each of `codes`. A byte holds those of two words, the first on top.
+    sketches: Annotated[U8, Table(np.uint8, "block", lambda s: (-(-s.rank // 8), BLOCK, 4))]
     sizes: Annotated[F32, Table(np.float32, "block", lambda _: (4, BLOCK))]
     changed: Annotated[I32, Table(np.int32, lambda _: CHANGE_RING)]  # the items rewritten last
 

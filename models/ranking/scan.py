@@ -10,6 +10,9 @@ that the k-th best so far already beats:
 
 Only items that survive all four are scored from their float factors. A reranker needs good
 candidates and not the exact best, so a rough pass takes the codes' word for the scores.
+
+In a large catalogue the time goes into reading the codes. So beyond the most popular items, a rough
+pass first tries each block with the sketches, which are half their size.
 """
 
 import math
@@ -24,18 +27,18 @@ from freshrank.models.online.atomics import load
 from freshrank.models.online.index import CODE_SCALE, CODE_ZERO, TINY, length
 from freshrank.models.online.ledger import item_exists, span_bounds
 from freshrank.models.online.tables import BLOCK, Factors, Ledger
+from freshrank.models.ranking.dots import QUERY_SCALE, dots, sketch_dots
 from freshrank.models.ranking.heap import best_first, empty_heap, offer, unsorted
 from freshrank.models.ranking.profile import BLOCKED, Profile, has_bit
 from freshrank.models.ranking.request import Request
 from freshrank.models.ranking.score import prefetch_item, score_of, trend_scale
 from freshrank.models.vectors import (
-    QUERY_SCALE,
     Vector,
     above,
     address,
-    dots,
     greatest,
     load_wide,
+    prefetch,
     store_wide,
     trailing_zeros,
 )
@@ -43,6 +46,11 @@ from freshrank.models.vectors import (
 # Bounds are widened by this share, which covers the rounding of float32 sums.
 _SLACK = 1e-4
 _SCORED_AT_ONCE = 6  # so that their cache misses overlap
+FIRST_SKETCHED = 2048  # the codes of this many blocks stay in a cache, and many of them pass
+_BLOCKS_AHEAD = 12
+# A sketch drops 0 to 15 from each code. This is the mean of that, and three standard deviations of
+# what is then left in a product with a unit vector.
+_DROPPED, _SKETCH_ERROR = 7.5, 3 * math.sqrt((16**2 - 1) / 12) / CODE_SCALE
 
 
 @helper
@@ -136,7 +144,7 @@ class Scan(NamedTuple):
 def start_scan(ledger: Ledger, factors: Factors, profile: Profile, repeated: bool) -> Scan:
     """If passes will be `repeated`, each spares the next the blocks that it found to be poor."""
     interest_weight, taste_weight, recent_weight, dislike_weight, trend_weight = profile.weights
-    words, taste_words = factors.codes.shape[1], factors.taste_codes.shape[1]
+    words, taste_words = 2 * factors.sketches.shape[1], factors.taste_codes.shape[1]
     turn = np.empty(len(profile.recent), np.float32)
     for f in range(len(turn)):
         turn[f] = recent_weight * profile.recent[f] - dislike_weight * profile.dislikes[f]
@@ -159,6 +167,24 @@ def _products(codes: U8, block: int, head: Coded, margin: np.float32) -> Vector:
 
 
 @helper
+def _sketched_products(sketches: U8, block: int, head: Coded) -> Vector:
+    """Numbers that a head's products with a block's unit vectors very seldom exceed."""
+    pairs = sketches.shape[1]
+    found = sketch_dots(address(sketches, block * pairs * 4 * BLOCK), address(head.codes, 0), pairs)
+    offset = head.offset * np.float32(1 - _DROPPED / CODE_ZERO)
+    return found * head.step + (offset + np.float32(_SKETCH_ERROR) * head.norm)
+
+
+@helper
+def _interest_products(
+    factors: Factors, block: int, head: Coded, margin: np.float32, sketched: bool
+) -> Vector:
+    if sketched:
+        return _sketched_products(factors.sketches, block, head)
+    return _products(factors.codes, block, head, margin)
+
+
+@helper
 def _sizes(factors: Factors, block: int) -> tuple[Vector, Vector, Vector, Vector]:
     sizes = address(factors.sizes, block * 4 * BLOCK)
     norm, share = load_wide(sizes, t.NORM * BLOCK), load_wide(sizes, t.DIRECTION_WEIGHT * BLOCK)
@@ -167,7 +193,13 @@ def _sizes(factors: Factors, block: int) -> tuple[Vector, Vector, Vector, Vector
 
 @helper
 def _bounds(
-    factors: Factors, scan: Scan, block: int, lanes: int, floor: float, margin: np.float32
+    factors: Factors,
+    scan: Scan,
+    block: int,
+    lanes: int,
+    floor: float,
+    margin: np.float32,
+    sketched: bool,
 ) -> Vector:
     """Bounds on a block's scores, made tighter for as long as one of these lanes beats `floor`."""
     p, z, a = scan.interest, scan.recent, scan.taste
@@ -177,16 +209,26 @@ def _bounds(
     if not above(bounds, floor) & lanes:
         return bounds
     if z.norm > 0:
-        known = known + share * _products(factors.codes, block, z, margin)
+        known = known + share * _interest_products(factors, block, z, margin, sketched)
         bounds = known + most_taste + norm * p.norm
         if not above(bounds, floor) & lanes:
             return bounds
     if p.norm > 0:
-        known = known + norm * _products(factors.codes, block, p, margin)
+        known = known + norm * _interest_products(factors, block, p, margin, sketched)
     bounds = known + most_taste
     if a.norm > 0 and above(bounds, floor) & lanes:
         return known + taste_norm * _products(factors.taste_codes, block, a, margin)
     return bounds
+
+
+@helper
+def _ask_for(factors: Factors, block: int) -> None:
+    """Start fetching a block's sizes and sketches. The processor's own guess ends with a page."""
+    pairs = factors.sketches.shape[1]
+    for line in range(4):
+        prefetch(address(factors.sizes, 0), (4 * block + line) * BLOCK)
+    for line in range(pairs):
+        prefetch(address(factors.sketches, 0), (pairs * block + line) * 4 * BLOCK)
 
 
 @helper
@@ -203,7 +245,12 @@ def next_block(
         lanes = open_in_block(profile, block)
         if lanes == 0 or (kept and ceilings[block] <= floor):
             continue
-        bounds = _bounds(factors, scan, block, lanes, floor, margin)
+        if rough and block >= FIRST_SKETCHED:
+            _ask_for(factors, block + _BLOCKS_AHEAD)
+            bounds = _bounds(factors, scan, block, lanes, floor, margin, as_bool(True))
+            if not above(bounds, floor) & lanes:
+                continue
+        bounds = _bounds(factors, scan, block, lanes, floor, margin, as_bool(False))
         if kept:
             ceilings[block] = min(ceilings[block], greatest(bounds))
         if lanes := lanes & above(bounds, floor):

@@ -4,17 +4,22 @@ import os
 import subprocess
 import sys
 
+import numba
 import numpy as np
 import pyarrow as pa
+import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from freshrank.models.jit import as_bool
 from freshrank.models.online import tables as t
+from freshrank.models.online.learn import store_item
 from freshrank.models.ranking.profile import BLOCKED, make_profile
 from freshrank.models.ranking.request import Request
+from freshrank.models.ranking.scan import FIRST_SKETCHED, rough_top_k, start_scan
 from freshrank.store.live.write import catalogue
 from freshrank.store.records.items import ITEM_SCHEMA, upserts
-from tests.toys import learn, random_events, recommend, trained
+from tests.toys import event, learn, random_events, recommend, trained
 
 WEIGHTS = st.sampled_from([0.0, 0.05, 1.0, 30.0])
 
@@ -82,22 +87,55 @@ def test_top_k_is_exact(seed, rank, items, weights, k, category, include_seen):
         np.testing.assert_allclose(scores, [truth[entry["item"]] for entry in entries], **close)
 
 
+@numba.njit
+def rough_best(live, request, k):
+    profile = make_profile(live.ledger, live.factors, request)
+    scan = start_scan(live.ledger, live.factors, profile, as_bool(False))
+    return rough_top_k(live.ledger, live.factors, profile, request, scan, k)
+
+
+@pytest.mark.parametrize("rank", [12, 64])
+def test_sketches_keep_the_best_items_of_a_large_catalogue(rank):
+    first, random = FIRST_SKETCHED * t.BLOCK, np.random.default_rng(0)
+    events = [event(item % 2000, item) for item in range(2 * first)]
+    state = trained(events, rank=rank, recent_weight=1.0, trend_weight=0.0).state
+    for item in range(2 * first):
+        row = random.normal(size=rank).astype(np.float32)
+        store_item(state.ledger, state.factors, item, row, 1.0)
+    found, sketched = [], []
+    for user in map(str, range(10)):
+        truth = brute_force(state, user, False)
+        rows = rough_best(state.live, Request(user=state.user_row(user)), 50)
+        best = sorted(truth, key=truth.get)[-25:]
+        found += [state.item_ids.find_one(item) in rows for item in best]
+        sketched += list(rows >= first)
+    assert all(found)
+    assert 0.4 < np.mean(sketched) < 0.6
+
+
 DOTS = """
 import numba, numpy as np
-from freshrank.models.vectors import QUERY_SCALE, above, address, dots
+from freshrank.models.ranking.dots import QUERY_SCALE, dots, sketch_dots
+from freshrank.models.vectors import above, address
 
 @numba.njit
 def over(codes, query, floor):
     return above(dots(address(codes, 1024), address(query, 0), 16) * 1.0, floor)
 
+@numba.njit
+def sketched_over(sketches, query, floor):
+    return above(sketch_dots(address(sketches, 512), address(query, 0), 8) * 1.0, floor)
+
 random = np.random.default_rng(0)
 codes = random.integers(0, 256, (2, 16, 16, 4)).astype(np.uint8)
 query = random.integers(-QUERY_SCALE, QUERY_SCALE + 1, 64).astype(np.int8)
 codes[1, 0], query[:4] = 255, [QUERY_SCALE, QUERY_SCALE, -QUERY_SCALE, -QUERY_SCALE]
-exact = np.einsum("wlb,wb->l", codes[1].astype(int), query.reshape(16, 4).astype(int))
-for floor in [*exact, *(exact - 1)]:
-    bits = sum(1 << int(lane) for lane in np.flatnonzero(exact > floor))
-    assert over(codes, query, float(floor)) == bits
+sketches = codes[:, ::2] & 0xF0 | codes[:, 1::2] >> 4
+for kernel, stored, meant in ((over, codes, codes), (sketched_over, sketches, codes & 0xF0)):
+    exact = np.einsum("wlb,wb->l", meant[1].astype(int), query.reshape(16, 4).astype(int))
+    for floor in [*exact, *(exact - 1)]:
+        bits = sum(1 << int(lane) for lane in np.flatnonzero(exact > floor))
+        assert kernel(stored, query, float(floor)) == bits
 print("exact")
 """
 
