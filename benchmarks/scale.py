@@ -23,6 +23,7 @@ from benchmarks.catalogues import whole_catalogue
 from benchmarks.common import hardware
 from freshrank.serve.embedded import connect
 from freshrank.settings import Settings
+from freshrank.store.live.memory import release_memory
 from freshrank.store.live.replica import Replica
 from freshrank.store.live.view import View
 from freshrank.store.redis.manifest import read_manifest
@@ -134,7 +135,7 @@ def tables_mb(service: Service) -> float:
     """From the snapshot's record of each table's rows."""
     layout = View(Replica(service.folder)).state.memory.layout
     rows = read_manifest(connect(Settings(), Replica(service.folder))).snapshots[0].rows
-    return sum(count * layout.row_bytes(name) for name, count in rows.items()) / MB
+    return layout.size(rows) / MB
 
 
 def grow_and_learn(service: Service, file: Path, users: list[str], figures: Figures) -> None:
@@ -185,6 +186,7 @@ def edit_and_export(service: Service, users: list[str], figures: Figures) -> Non
 def run(events: int, folder: Path, name: Callable[[int], str]) -> Figures:
     file, figures = folder / "events.csv", Figures()
     write_events(file, events, name)
+    release_memory()
     users = list(map(name, np.random.default_rng(0).choice(events // 10, 3 * EDITS, False)))
     with Service(folder / "data", *FLAGS) as service:
         service.http.timeout = PATIENCE_S

@@ -5,7 +5,7 @@ within minutes, each event also moves the clock on by one `tick`, as if they had
 """
 
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -24,6 +24,8 @@ _SHORTEST_TREND, _USUAL_TREND, _LONG_TREND = HOUR, 7 * DAY, 90 * DAY
 # to have replaced what came before it.
 _GAP_QUANTILE, _GAP_FACTOR, _FEW_EVENTS = 0.995, 10, 1000
 _PAUSES_AT_ONCE = 1 << 20
+# Walks prefer the events of the newest part of history.
+_HORIZON_SHARE = 0.1
 # No user weighs more than this many times the user in this place, counted from the heaviest.
 _MOST_TIMES, _HEAVY_PLACE = 3, 5
 
@@ -51,6 +53,21 @@ def _in_order(times: I64) -> I64:
     return np.sort(times) if (times[1:] < times[:-1]).any() else times
 
 
+def came_in_bulk(times: I64) -> bool:
+    """Whether half of these times, in any order, lie within minutes."""
+    times = _in_order(times[:: 1 + len(times) // _PAUSES_AT_ONCE])  # a sample is enough
+    half, enough = len(times) // 2, len(times) >= _LEAST_BULK_EVENTS
+    return bool(enough and (times[half:] - times[: len(times) - half]).min() < _BULK)
+
+
+class Pace(NamedTuple):
+    """What a state needs of a `Clock`."""
+
+    horizon: float
+    trend_time: float
+    settled: float
+
+
 class Clock:
     """What the times of a history say about its pace. One user's flood does not quicken it."""
 
@@ -62,9 +79,7 @@ class Clock:
         self._times = times = _in_order(times)
         self._usual = times if usual is None else usual
         if tick is None:
-            half, enough = len(times) // 2, len(times) >= _LEAST_BULK_EVENTS
-            bulk = enough and (times[half:] - times[: len(times) - half]).min() < _BULK
-            tick = _MONTH // len(times) if bulk else 0
+            tick = _MONTH // len(times) if came_in_bulk(times) else 0
         self.tick, self._gap = tick, float(DAY)
         step = 1 + len(times) // _PAUSES_AT_ONCE  # a sample is enough
         if len(pauses := times[1::step] - times[:-1:step] + tick):
@@ -100,3 +115,8 @@ class Clock:
         gaps = np.flatnonzero(pauses > max(self._gap, 3 * trend_time))
         last = count - 1 - (len(pauses) - int(gaps[0]) if len(gaps) else 0)
         return int(self._times[last]) + self.tick * last
+
+    def pace(self, share: float | None, trend_time: float | None = None) -> Pace:
+        """For a model's `trend_span` or for no model, unless the time constant is given."""
+        trend_time = float(trend_time or self.trend_time(share))
+        return Pace(self.trend_time(_HORIZON_SHARE), trend_time, float(self.settled(trend_time)))

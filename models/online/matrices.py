@@ -14,6 +14,7 @@ from freshrank.models.primal_cr.problem import Comparisons
 from freshrank.models.threads import split_rows
 
 _EVENTS_AT_ONCE = 100_000
+_EVENTS_A_PART = 1_000_000
 _GRADED = np.int32, np.float32, np.uint8  # an entry's item, level and scale
 _NO_LOCK = nullcontext()
 
@@ -98,12 +99,25 @@ class Matrices:
         self.ratings = ratings.matrix(shape)  # each pair's newest, with stored zeros
         self.comparisons = Comparisons(shape[1], *graded.arrays(), *explicit.arrays())  # taste
 
-    @classmethod
-    def of(cls, holder: HasLedger) -> "Matrices":
-        users, items = holder.ledger.counters[[USERS, ITEMS]].tolist()
-        return cls((users, items), gather_users(holder, 0, users))
-
     @property
     def has_pairs(self) -> bool:
         """Whether the taste head has anything to learn from."""
         return len(self.comparisons.items) + len(self.comparisons.winners) > 0
+
+
+Parts = Iterator[tuple[slice, Matrices]]
+
+
+def user_parts(
+    holder: HasLedger,
+    source: HasLedger | None = None,
+    lock: AbstractContextManager[Any] = _NO_LOCK,
+) -> Parts:
+    """Spans of a ledger's users, with their matrices. Their events may lie in another ledger."""
+    users, items = holder.ledger.counters[[USERS, ITEMS]].tolist()
+    ends = np.append(0, np.cumsum(holder.ledger.users["count"][:users]))
+    spans = split_rows(ends, 1 + int(ends[-1]) // _EVENTS_A_PART)
+    del ends
+    for start, stop in spans:
+        gathered = gather_users(source or holder, start, stop, lock)
+        yield slice(start, stop), Matrices((stop - start, items), gathered)

@@ -48,6 +48,10 @@ class Layout(NamedTuple):
     def row_bytes(self, name: str) -> int:
         return self.tables[name].row_bytes(self.shape)
 
+    def size(self, rows: Mapping[str, int]) -> int:
+        """In bytes."""
+        return sum(count * self.row_bytes(name) for name, count in rows.items())
+
     def growing(self) -> list[str]:
         return [name for name, table in self.tables.items() if not callable(table.rows)]
 
@@ -73,13 +77,18 @@ def files_of(path: Path) -> tuple[Path, Path]:
     return path, path.with_suffix(f".apart{SUFFIX}")
 
 
-def _room_in(folder: Path) -> int:
-    """Bytes in a folder of shared memory, whose size may be more than the machine has left."""
-    room = shutil.disk_usage(folder).free
+def has_room(folder: Path, needed: int) -> bool:
+    """Whether tables fit a folder of shared memory, with room to grow and room for others.
+
+    The folder's size may be more than the machine has left.
+    """
     with contextlib.suppress(OSError, IndexError):
         kilobytes = _MEMINFO.read_text().partition("MemAvailable:")[2].split()[0]
-        room = min(room, 1024 * int(kilobytes))
-    return room
+        if 1024 * int(kilobytes) < 1.5 * needed:
+            return False
+    with contextlib.suppress(OSError):
+        return shutil.disk_usage(folder).free >= 2 * needed
+    return False
 
 
 class _File:
@@ -126,7 +135,7 @@ class Memory:
 
         `capacity` says how far some of them can grow in place.
         """
-        needed = sum(count * layout.row_bytes(name) for name, count in rows.items())
+        needed = layout.size(rows)
         usual = {
             name: max(
                 _ROOM * rows.get(name, 0), _LEAST_ROOM_BYTES // max(layout.row_bytes(name), 4), 1
@@ -137,8 +146,7 @@ class Memory:
         for folder in choices:
             memory = cls(layout, usual | dict(capacity or {}), about)
             try:
-                # Leave room to grow, and for others, unless this folder is the last resort.
-                if folder and folder != folders[-1] and _room_in(folder) < 2 * needed:
+                if folder and folder != folders[-1] and not has_room(folder, needed):
                     raise OSError(errno.ENOSPC, "too little room")
                 memory._open(folder)
                 for name, count in rows.items():

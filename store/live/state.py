@@ -81,6 +81,10 @@ class About:
     built_at: int = 0  # the log position of the history that it was built from
     built_changes: int = 0  # the log's count of changes when its ledger was laid out
 
+    @property
+    def trend_span(self) -> float | None:
+        return float(self.recipe["trend_span"]) if self.rank else None
+
 
 def layout_of(fields: Mapping[str, Any]) -> Layout:
     sizes = {**fields, "features": len(fields["features"])}
@@ -149,6 +153,13 @@ class State:
         """A state for another model, with all that history decides except for the events."""
         state = State.allocate(about, self.rows_to_copy() | dict(rows or {}), folders, capacity)
         state.copy_from(self)
+        return state
+
+    def without_user_ids(self) -> "State":
+        """A private copy, whose users are only rows."""
+        kept = {n: a for n, a in self.memory.contents().items() if not n.startswith("user_ids.")}
+        state = State.allocate(self.about, {name: len(array) for name, array in kept.items()})
+        state.memory.fill(kept)
         return state
 
     def rows_to_copy(self) -> dict[str, int]:

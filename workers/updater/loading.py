@@ -15,7 +15,7 @@ from freshrank.store.live.write.capture import restore
 from freshrank.store.live.write.coding import coded_events
 from freshrank.store.live.write.install import about_model
 from freshrank.store.live.write.scenarios import change_scenarios
-from freshrank.store.live.write.succession import Succession, can_keep_ledger
+from freshrank.store.live.write.succession import Succession, should_keep_ledger
 from freshrank.store.live.write.writer import Writer
 from freshrank.store.records.model import Model
 from freshrank.store.records.scenarios import StoredScenario
@@ -100,11 +100,12 @@ class Loader:
 
     def prepare(self, live: Follower, threads: int | None) -> Follower | Successor:
         """What is to follow an outdated state. It keeps that state's ledger if it can."""
-        if not live.worn and can_keep_ledger(live.state):
+        if not live.worn:
             activations, (version, model) = live.activations, self._active_model()
-            if version and model:
+            if version and model and should_keep_ledger(live.state, model, self.folders):
                 made = Succession(live.state, live.lock, model, version, self.folders, threads)
                 return Successor(made, activations)
+            del model
         return self.build(threads)
 
     def follow(self, live: Follower, successor: Successor) -> Follower:

@@ -10,8 +10,8 @@ import numpy as np
 import pyarrow.compute as pc
 
 from freshrank.models.online import tables as t
-from freshrank.models.online.clock import Clock
-from freshrank.models.online.matrices import Gathered, Matrices, gather_users
+from freshrank.models.online.clock import Clock, Pace
+from freshrank.models.online.matrices import Gathered, Matrices, gather_users, user_parts
 from freshrank.models.online.recipe import Reranker
 from freshrank.models.online.scale import set_scale
 from freshrank.models.online.trend import start_trend
@@ -26,18 +26,14 @@ from freshrank.store.records.model import Model
 from freshrank.store.records.texts import Texts
 from freshrank.store.records.vocabulary import KNOWN_TYPES, TypeTable
 
-# Walks prefer the events of the newest part of history.
-_HORIZON_SHARE = 0.1
 # Matrices are made from a part of the users at a time, so that no whole ledger is needed.
-_EVENTS_A_PART, _MOST_PARTS = 1_000_000, 12
+_EVENTS_A_PART, _MOST_PARTS = 1_000_000, 32
 
 
-def set_pace(state: State, clock: Clock, trend_time: float | None = None) -> None:
-    """Set the state's horizon by this clock, and sum its trend anew."""
-    span = state.about.recipe["trend_span"] if state.about.rank else None
-    trend_time = float(trend_time or clock.trend_time(span))
-    state.ledger.parameters["horizon"][0] = clock.trend_time(_HORIZON_SHARE)
-    start_trend(state.ledger, state.factors.sizes, trend_time, float(clock.settled(trend_time)))
+def set_pace(state: State, pace: Pace) -> None:
+    """Set the state's horizon, and sum its trend anew."""
+    state.ledger.parameters["horizon"][0] = pace.horizon
+    start_trend(state.ledger, state.factors.sizes, pace.trend_time, pace.settled)
 
 
 @contextmanager
@@ -70,7 +66,7 @@ class Builder:
         self.events = self._sharing_rows(events)
         self.clock, ledger = Clock(self.rows.times, self.rows.users), self.outline.ledger
         ledger.parameters["tick"][0] = self.clock.tick
-        set_pace(self.outline, self.clock)
+        set_pace(self.outline, self.clock.pace(None))
         if len(ratings := self.rows.ratings[~np.isnan(self.rows.ratings)]):
             set_scale(ledger, ratings, 0)
         oldest = pc.min(events["timestamp"]).as_py()
@@ -93,7 +89,7 @@ class Builder:
 
     @cached_property
     def _gathered(self) -> tuple[Matrices, t.Ledger]:
-        scratch, users = self.outline.copy(About()), self.rows.users
+        scratch, users = self.outline.without_user_ids(), self.rows.users
         shape = scratch.count(t.USERS), scratch.count(t.ITEMS)
         writer = Writer(scratch, self.types)
         parts = min(1 + len(users) // _EVENTS_A_PART, _MOST_PARTS)
@@ -133,7 +129,7 @@ class Builder:
         room = {EVENTS_TABLE: len(self.events)}
         with discarding(self.outline.copy(about, folders, room)) as state:
             Writer(state, self.types).record_history(self.rows)
-            set_pace(state, self.clock, trend_time)
+            set_pace(state, self.clock.pace(about.trend_span, trend_time))
         return state
 
     def state(
@@ -162,6 +158,6 @@ def serve_model(
     with discarding(state):
         set_recipe(state, learnt)
         if model:
-            install(state, model, Matrices.of(state), threads)
+            install(state, model, user_parts(state), threads)
         place_described(state)
     return state

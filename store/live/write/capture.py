@@ -13,7 +13,6 @@ import numpy as np
 from freshrank.models.arrays import Array
 from freshrank.models.errors import DamagedError
 from freshrank.models.online import tables as t
-from freshrank.models.online.matrices import Matrices
 from freshrank.store.live.memory import raw
 from freshrank.store.live.state import About, State, layout_digest
 from freshrank.store.live.write.build import discarding
@@ -81,9 +80,8 @@ def restore(
                 target = target[len(part) :]
         if next(parts, None) is not None:
             raise wrong_size
-        derived = np.flatnonzero(_is_derived(state.ledger.users[: state.count(t.USERS)]))
-        if len(derived) and state.about.model:
-            model, weights = load_model(state.about.model), Matrices.of(state).weights
-            derive_users(state, model, weights, derived, threads)
+        derived = _is_derived(state.ledger.users[: state.count(t.USERS)])
+        if derived.any() and state.about.model:
+            derive_users(state, load_model(state.about.model), derived, threads)
             sum_users(state, threads)
     return state

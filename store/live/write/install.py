@@ -2,17 +2,17 @@
 
 from collections.abc import Mapping
 from dataclasses import asdict, replace
-from typing import Any
 
 import numpy as np
+import scipy.sparse as sp
 
-from freshrank.models.arrays import Array
+from freshrank.models.arrays import F32, Array
 from freshrank.models.eals import batch as eals
 from freshrank.models.online import tables as t
-from freshrank.models.online.fold_in import solve_new_items, solve_users
+from freshrank.models.online.fold_in import fans_of_new_items, solve_new_items, solve_users
 from freshrank.models.online.index import index_items
 from freshrank.models.online.learn import place_young
-from freshrank.models.online.matrices import Matrices
+from freshrank.models.online.matrices import Parts, user_parts
 from freshrank.models.online.recipe import Reranker
 from freshrank.models.primal_cr import batch as primal_cr
 from freshrank.models.ranking import plans
@@ -22,6 +22,7 @@ from freshrank.store.records.model import Model
 # Up to this size, snapshots hold all the users' factors. Beyond it they leave out those that the
 # model alone decides.
 FEW_USER_BYTES = 16 << 20
+_ITEMS_AT_ONCE = 1 << 16
 
 
 def about_model(
@@ -57,24 +58,30 @@ def set_recipe(state: State, learnt: Mapping[str, Reranker]) -> None:
     plans.install(state.rerankers, learnt)
 
 
-def _by_row(state: State, model: Model, *arrays: Array) -> list[Array]:
-    """Arrays of a model, with a row for each of the state's items."""
+def _place(state: State, model: Model, *pairs: tuple[Array, Array]) -> None:
+    """Copy arrays of a model into others, which have a row for each of the state's items."""
     rows, count = state.item_ids.find(model.items), state.count(t.ITEMS)
-    kept = (rows != t.NONE) & (rows < count)
-    placed = [np.zeros((count, *array.shape[1:]), array.dtype) for array in arrays]
-    for target, array in zip(placed, arrays, strict=True):
-        target[rows[kept]] = array[kept]
-    return placed
+    kept = np.flatnonzero((rows != t.NONE) & (rows < count))
+    for start in range(0, len(kept), _ITEMS_AT_ONCE):
+        some = kept[start : start + _ITEMS_AT_ONCE]
+        for array, target in pairs:
+            target[rows[some]] = array[some]
 
 
-def derive_users(
-    state: State, model: Model, weights: Any, which: Array, threads: int | None
-) -> None:
-    """Solve these users against the model as it is stored."""
+def _solver(model: Model, items: F32, missing: F32, threads: int | None) -> eals.FoldIn:
     cache = eals.gram(model.factors, model.missing_weights, threads)
-    items, missing = _by_row(state, model, model.factors, model.missing_weights)
-    solver = eals.FoldIn(items, missing, threads, cache)
-    solve_users(weights, solver, model.recipe, state.factors.users, which)
+    return eals.FoldIn(items, missing, threads, cache)
+
+
+def derive_users(state: State, model: Model, derived: Array, threads: int | None) -> None:
+    """Solve the users that this mask chooses against the model as it is stored."""
+    missing = np.zeros(state.count(t.ITEMS), np.float32)
+    items = np.zeros((len(missing), state.about.rank), np.float32)
+    _place(state, model, (model.factors, items), (model.missing_weights, missing))
+    solver = _solver(model, items, missing, threads)
+    for span, matrices in user_parts(state):
+        which = np.flatnonzero(derived[span])
+        solve_users(matrices.weights[which], solver, model.recipe, state.factors.users[span], which)
 
 
 def sum_users(state: State, threads: int | None) -> None:
@@ -82,27 +89,36 @@ def sum_users(state: State, threads: int | None) -> None:
     state.factors.user_gram[:] = eals.gram(users, threads=threads)
 
 
-def install(state: State, model: Model, matrices: Matrices, threads: int | None) -> None:
+def install(state: State, model: Model, parts: Parts, threads: int | None) -> None:
     """Fill the factors of a state that no reader can see yet. It reads none of its events."""
-    (users, items), factors, recipe = matrices.shape, state.factors, model.recipe
-    derive_users(state, model, matrices.weights, np.arange(users), threads)
-    parts = model.factors, model.taste, model.ratings, model.missing_weights
-    *sides, missing = _by_row(state, model, *parts)
-    factors.items[:items], factors.taste_items[:items], state.ratings.items[:items] = sides
-    both = factors.users[:users], factors.items[:items]
-    fans = solve_new_items(matrices.weights, *both, missing, model.new_item_weight, recipe, threads)
+    users, items = state.count(t.USERS), state.count(t.ITEMS)
+    factors, recipe, missing = state.factors, model.recipe, np.zeros(items, np.float32)
+    P, Q, B = factors.users[:users], factors.items[:items], factors.taste_items[:items]
+    sides = (model.factors, Q), (model.taste, B), (model.ratings, state.ratings.items)
+    _place(state, model, *sides, (model.missing_weights, missing))
+    solver, fans, their_weights = _solver(model, Q, missing, threads), [], []
+    for span, matrices in parts:
+        weights = matrices.weights
+        solve_users(weights, solver, recipe, P[span], np.arange(weights.shape[0]))
+        if state.about.taste_rank:
+            factors.taste_users[span] = primal_cr.fold_in(
+                matrices.comparisons, B, recipe.taste_reg, threads=threads
+            )
+        if len(found := fans_of_new_items(weights, missing)):
+            fans.append(span.start + found)
+            their_weights.append(weights[found])
+    del solver
     versions = state.ledger.users["version"][:users]
-    versions[:] = t.DERIVED if both[0].nbytes > FEW_USER_BYTES else t.WRITTEN
-    versions[fans] = t.WRITTEN
+    versions[:] = t.DERIVED if P.nbytes > FEW_USER_BYTES else t.WRITTEN
+    if fans:
+        rows, weights = np.concatenate(fans), sp.vstack(their_weights, "csr")
+        solve_new_items(weights, rows, P, Q, missing, model.new_item_weight, recipe, threads)
+        versions[rows] = t.WRITTEN
 
     state.ledger.items["missing_weight"][:items] = missing
     state.ledger.parameters["new_item_weight"][0] = model.new_item_weight
     sum_users(state, threads)
-    factors.item_gram[:] = eals.gram(factors.items[:items], missing, threads=threads)
-    if state.about.taste_rank:
-        factors.taste_users[:users] = primal_cr.fold_in(
-            matrices.comparisons, factors.taste_items[:items], recipe.taste_reg, threads=threads
-        )
+    factors.item_gram[:] = eals.gram(Q, missing, threads=threads)
     index_items(state.ledger, factors, np.arange(items, dtype=np.int32))
 
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from contextlib import AbstractContextManager
+from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
 
@@ -9,11 +10,12 @@ import numpy as np
 
 from freshrank.models.arrays import I32, Array
 from freshrank.models.online import tables as t
-from freshrank.models.online.clock import Clock
+from freshrank.models.online.clock import Clock, Pace, came_in_bulk
 from freshrank.models.online.learn import place_young
-from freshrank.models.online.matrices import Matrices, gather_users
+from freshrank.models.online.matrices import user_parts
 from freshrank.models.online.scale import ends_of_scale
-from freshrank.store.live.state import State
+from freshrank.store.live.memory import has_room
+from freshrank.store.live.state import About, State, layout_of
 from freshrank.store.live.write.build import discarding, set_pace
 from freshrank.store.live.write.install import about_model, install, place_described, set_recipe
 from freshrank.store.live.write.writer import Writer
@@ -21,22 +23,43 @@ from freshrank.store.records.model import Model
 from freshrank.store.records.vocabulary import TypeTable
 
 # A smaller ledger is quickly laid out anew. So is one of which more than this share has changed,
-# since that frees removed rows and puts each user's events side by side again.
+# since that frees removed rows and puts each user's events side by side again. But that is not
+# worth pushing the tables out of memory.
 LEAST_EVENTS = 500_000
 _MOST_CHANGED = 0.1
+_BUILDER_BYTES = 40  # for each event, while a rebuild holds history
 _MODEL_FIELDS = ["missing_weight", "novelty"]  # of an item
 
 
-def can_keep_ledger(live: State) -> bool:
-    """Whether a new model may go on with this ledger. It may be changing meanwhile."""
-    changed = live.changes - live.about.built_changes
-    if live.events < LEAST_EVENTS or changed > _MOST_CHANGED * live.events:
+def _has_room_to_rebuild(live: State, model: Model, folders: Sequence[Path]) -> bool:
+    """Whether a second set of all the tables fits where the live ones are."""
+    if not (path := live.memory.path) or path.parent not in folders[:-1]:
+        return True
+    tables = layout_of(asdict(about_model(model, model.rerankers))).size(live.memory.reserved)
+    return has_room(path.parent, tables + _BUILDER_BYTES * live.events)
+
+
+def should_keep_ledger(live: State, model: Model, folders: Sequence[Path]) -> bool:
+    """Whether a new model is to go on with this ledger. It may be changing meanwhile."""
+    if live.events < LEAST_EVENTS:
         return False
+    if live.changes - live.about.built_changes > _MOST_CHANGED * live.events:
+        if _has_room_to_rebuild(live, model, folders):
+            return False
+        times, tick = live.ledger.events["time"], live.ledger.parameters["tick"][0]
+        if came_in_bulk(times[: live.count(t.EVENTS)]) != bool(tick):
+            return False
     if not live.count(t.RATINGS):
         return True
     ratings, scale = live.ledger.events["rating"][: live.count(t.EVENTS)], live.ledger.parameters[0]
     ends = ends_of_scale(ratings[~np.isnan(ratings)])
     return all(scale[name] == value for name, value in ends.items())
+
+
+def _pace(live: State, about: About) -> Pace:
+    rows = live.ledger.events[: live.count(t.EVENTS)]
+    kept, tick = rows["item"] != t.NONE, int(live.ledger.parameters["tick"][0])
+    return Clock(rows["time"][kept], rows["user"][kept], tick).pace(about.trend_span)
 
 
 class Succession:
@@ -51,24 +74,19 @@ class Succession:
         folders: Sequence[Path],
         threads: int | None,
     ) -> None:
+        about = about_model(model, model.rerankers, version, 0, live.about.built_changes)
+        self._pace = _pace(live, about)  # while its memory is not on top of the new tables'
         with lock:
-            built = live.position, live.about.built_changes
-            about = about_model(model, model.rerankers, version, *built)
+            about = replace(about, built_at=live.position)
             capacity = {name: live.memory.capacity[name] for name in live.memory.layout.growing()}
             if (path := live.memory.path) and path.parent in folders:
                 folders = folders[folders.index(path.parent) :]  # events move only by a copy
             self.state = live.copy(about, folders, capacity=capacity)
         with discarding(self.state) as state:
-            users, items, events = map(state.count, (t.USERS, t.ITEMS, t.EVENTS))
-            self._versions = state.ledger.users["version"][:users].copy()
+            self._versions = state.ledger.users["version"][: state.count(t.USERS)].copy()
             set_recipe(state, model.rerankers)
-            matrices = Matrices((users, items), gather_users(live, 0, users, lock))
-            install(state, model, matrices, threads)
-            del matrices
+            install(state, model, user_parts(state, live, lock), threads)
             place_described(state)
-            rows = live.ledger.events[:events]
-            kept, tick = rows["item"] != t.NONE, int(state.ledger.parameters["tick"][0])
-            self._clock = Clock(rows["time"][kept], rows["user"][kept], tick)
 
     def finish(self, live: State, types: TypeTable) -> State:
         """Bring it level with the live state, which must learn no more."""
@@ -76,7 +94,7 @@ class Succession:
             first = state.count(t.EVENTS)
             edited, retold = self._take_ledger(live)
             state.ledger.counters[t.TRAINED] = first
-            set_pace(state, self._clock)
+            set_pace(state, self._pace)
             place_young(state.ledger, state.factors, retold)
             writer = Writer(state, types)
             writer.learn_again(first)

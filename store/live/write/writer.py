@@ -119,7 +119,7 @@ class Writer:
     def make_room(self, new_events: int = 0) -> None:
         """Give every id its rows, and reserve more for this many events."""
         state = self.state
-        users, items = len(state.user_ids), len(state.item_ids)
+        users, items = max(len(state.user_ids), state.count(t.USERS)), len(state.item_ids)
         if state.count(t.TYPES) < len(state.type_ids):
             self._describe_types()
         state.reserve(rows_for(users, items, state.count(t.EVENTS) + new_events))

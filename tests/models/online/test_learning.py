@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from freshrank.models.online import tables as t
-from freshrank.models.online.matrices import Matrices
+from freshrank.models.online.matrices import user_parts
 from freshrank.store.live.read.status import cache_errors
 from freshrank.store.live.write.build import Builder
 from freshrank.store.live.write.writer import Writer
@@ -34,7 +34,7 @@ def test_pair_weights_and_dislikes():
     events += [event("u", "hated"), event("u", "hated", "dislike"), event("u", "low", rating=1.0)]
     events += [event("u", "forgiven", rating=1.0), event("u", "forgiven", rating=5.0)]
     state = Builder(event_table(events)).state(None)
-    weights = Matrices.of(state).weights.toarray()[0]
+    weights = next(user_parts(state))[1].weights.toarray()[0]
     assert {state.item_ids.text(n): w for n, w in enumerate(weights)} == pytest.approx(
         {"five": 1 + math.log(5), "bought": 1 + math.log(4), "odd": 1, "hated": 0, "low": 0}
         | {"forgiven": 1 + math.log(2)}

@@ -2,10 +2,13 @@
 
 from collections import Counter
 
+import numpy as np
 import pyarrow as pa
 import pytest
 
+from freshrank.models.online import matrices
 from freshrank.models.online import tables as t
+from freshrank.store.live import memory
 from freshrank.store.live.memory import Memory, files_of
 from freshrank.store.live.read.status import cache_errors
 from freshrank.store.live.state import State, layout_of
@@ -115,6 +118,45 @@ def test_a_ledger_that_has_changed_much_is_built_anew(store, loader, change):
     assert not isinstance(loader.prepare(live, 1), Successor)
 
 
+@pytest.mark.parametrize(
+    ("available_kb", "pause", "keeps"),
+    [(10, t.HOUR, True), (10**7, t.HOUR, False), (10, 1, False)],
+    ids=["cramped", "roomy", "cramped, but the clock must change"],
+)
+def test_a_first_model_keeps_the_ledger_if_a_second_would_not_fit(
+    store, tmp_path, monkeypatch, available_kb, pause, keeps
+):
+    monkeypatch.setattr(succession, "LEAST_EVENTS", 0)
+    for folder in (folders := [tmp_path / "shared", tmp_path / "disk"]):
+        folder.mkdir()
+    loader = store.loader(folders)
+    live = loader.load()
+    events = [e._replace(timestamp=t.DAY + n * pause) for n, e in enumerate(EVENTS)]
+    store.log.append_events(events)
+    store.publish(events, rank=8, taste_rank=3)
+    live.catch_up(store.log.head().position)
+    (meminfo := tmp_path / "meminfo").write_text(f"MemAvailable: {available_kb} kB\n")
+    monkeypatch.setattr(memory, "_MEMINFO", meminfo)
+
+    prepared = loader.prepare(live, 1)
+    assert isinstance(prepared, Successor) == keeps
+    new, rebuilt = loader.follow(live, prepared) if keeps else prepared, loader.build()
+    assert events_in(new.state) == events_in(rebuilt.state)
+    assert lists_in(new.state, range(0, 200, 5)) == lists_in(rebuilt.state, range(0, 200, 5))
+
+
+def test_users_solved_in_parts_are_those_solved_at_once(store, loader, monkeypatch):
+    store.log.append_events([event(user, "new", timestamp=4000 * t.HOUR) for user in (1, 90, 199)])
+    whole = loader.build().state
+    monkeypatch.setattr(matrices, "_EVENTS_A_PART", 300)
+    parts = loader.build().state
+    assert whole.factors.items[whole.item_ids.find_one("new")].any()
+    for name in ("users", "taste_users", "items"):
+        ours, theirs = (getattr(state.factors, name)[:200] for state in (parts, whole))
+        assert theirs.any()
+        np.testing.assert_allclose(ours, theirs, atol=1e-5)
+
+
 def test_a_round_of_retention_needs_no_rebuild_unless_it_is_large(store, loader, monkeypatch):
     monkeypatch.setattr(follower, "_MOST_EXPIRED", 500)
     live = loader.load()
@@ -130,7 +172,7 @@ def test_matrices_made_in_parts_are_those_of_the_whole_ledger(monkeypatch):
     monkeypatch.setattr(build, "_EVENTS_A_PART", 500)
     builder = build.Builder(event_table(EVENTS))
     state = builder.state(None)
-    parts, whole = builder.matrices, build.Matrices.of(state)
+    parts, whole = builder.matrices, next(matrices.user_parts(state))[1]
     assert (parts.weights != whole.weights).nnz == (parts.ratings != whole.ratings).nnz == 0
     for ours, theirs in zip(parts.comparisons[1:], whole.comparisons[1:], strict=True):
         assert len(ours)

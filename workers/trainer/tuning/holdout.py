@@ -86,12 +86,14 @@ def sample(users: I32, most: int) -> I64:
     But a user with far more events than any others keeps only their newest.
     """
     counts = np.zeros(users.max(initial=-1) + 1, np.int32)
-    later = count_off(users[::-1].copy(), counts)[::-1]  # how many of its user's events follow each
+    np.add.at(counts, users, np.int32(1))
     chances = np.random.default_rng(SEED).random(len(counts))
     limit = most_for_one(counts)
     chosen = chances <= max(most / max(np.minimum(counts, limit).sum(), 1), chances.min(initial=1))
     limit = min(limit, most_for_one(counts * chosen), len(users))
-    return np.flatnonzero(chosen[users] & (later < int(limit)))[-most:]
+    theirs = np.flatnonzero(chosen[users])
+    later = count_off(users[theirs[::-1]], np.zeros_like(counts))[::-1]  # events of the same user
+    return theirs[later < int(limit)][-most:]
 
 
 class Holdout:
