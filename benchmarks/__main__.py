@@ -5,11 +5,12 @@ import sys
 
 SPEED = ("eals", "primal_cr", "online_update", "topk", "serving", "steering", "ingest", "scale")
 OTHERS = ("ordinal", "ranksvm", "reader", "accuracy", "experiments", "faults", "stalls", "shop")
+ALL = (*SPEED, "first_start", *OTHERS)
 
 if __name__ == "__main__":
-    names = sys.argv[1:] or (*SPEED, *OTHERS)
-    if unknown := set(names) - {*SPEED, *OTHERS}:
-        sys.exit(f"no benchmark {min(unknown)!r}; choose among {', '.join((*SPEED, *OTHERS))}")
+    names = sys.argv[1:] or ALL
+    if unknown := set(names) - set(ALL):
+        sys.exit(f"no benchmark {min(unknown)!r}; choose among {', '.join(ALL)}")
     failed = []
     for name in names:
         print(f"\n== {name} ==", flush=True)
