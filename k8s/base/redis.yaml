@@ -44,7 +44,7 @@ spec:
               valueFrom:
                 secretKeyRef: {name: freshrank, key: redis-password}
             # When full it refuses writes. The rest of the limit is for rewriting its file.
-            - {name: MAXMEMORY, value: 1gb}
+            - {name: MAXMEMORY, value: 1500mb}
           ports:
             - {name: redis, containerPort: 6379}
           # PING fails while it reads its file back, and when the disk refuses writes. A restart
@@ -66,7 +66,7 @@ spec:
             timeoutSeconds: 5
           resources:
             requests: {cpu: 250m, memory: 1Gi}
-            limits: {memory: 2Gi}
+            limits: {memory: 3Gi}
           volumeMounts:
             - {name: data, mountPath: /data}
           securityContext:

@@ -88,7 +88,7 @@ spec:
       volumes:
         # Two sets of tables must fit, while a new model takes over.
         - name: tables
-          emptyDir: {medium: Memory, sizeLimit: 1Gi}
+          emptyDir: {medium: Memory, sizeLimit: 2Gi}
         # An import is spooled here, and may be 4 GiB.
         - name: api-scratch
           emptyDir: {sizeLimit: 16Gi}

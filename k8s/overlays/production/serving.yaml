@@ -24,11 +24,11 @@ spec:
         # A core for each API process, and one for the updater.
         - name: api
           resources:
-            requests: {cpu: "3", memory: 16Gi}
-            limits: {memory: 16Gi}
+            requests: {cpu: "3", memory: 12Gi}
+            limits: {memory: 12Gi}
       volumes:
         - name: tables
-          emptyDir: {medium: Memory, sizeLimit: 6Gi}
+          emptyDir: {medium: Memory, sizeLimit: 10Gi}
 ---
 apiVersion: autoscaling/v2
 kind: HorizontalPodAutoscaler

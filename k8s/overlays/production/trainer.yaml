@@ -8,5 +8,5 @@ spec:
       containers:
         - name: trainer
           resources:
-            requests: {cpu: "4", memory: 16Gi}
-            limits: {cpu: "8", memory: 16Gi}
+            requests: {cpu: "4", memory: 8Gi}
+            limits: {cpu: "8", memory: 8Gi}
