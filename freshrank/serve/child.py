@@ -1,34 +1,19 @@
-"""The program that each supervised process runs: `python -m freshrank.serve.child ROLE FD...`.
+"""The program that each supervised process runs: `python -m freshrank.serve.child ROLE FD ...`.
 
-The first descriptor is a pipe from the supervisor. It brings the settings, and closes when the
-supervisor dies, which ends the child: no orphan is left to block the next start.
+The descriptor is a pipe from the supervisor. It brings the settings, and closes when the
+supervisor dies, which ends the child: no orphan is left to block the next start. The role `redis`
+becomes the command in its further arguments, so this module imports nothing that is slow to load.
 """
 
-import contextlib
 import ctypes
 import gc
-import logging
 import os
+import select
 import signal
 import sys
 import threading
-from pathlib import Path
 
-from freshrank import logs
-from freshrank.models.errors import FreshrankError
-from freshrank.serve import embedded
-from freshrank.settings import Settings
-from freshrank.store.live.heartbeat import Heartbeat
-from freshrank.store.live.memory import release_memory
-from freshrank.store.live.replica import Replica
-
-log = logging.getLogger("freshrank")
-
-# A restart would not help.
-FATAL = 78
 _PR_SET_PDEATHSIG = 1
-# A batch of events, or a read, takes the GIL back from a busy thread many times.
-_SWITCH_S = 0.0002
 
 
 def _die_with_supervisor(pipe: int) -> None:
@@ -38,82 +23,22 @@ def _die_with_supervisor(pipe: int) -> None:
 
     if sys.platform == "linux":  # unlike the thread, this lasts through exec
         ctypes.CDLL(None).prctl(_PR_SET_PDEATHSIG, signal.SIGKILL)
+    if select.select([pipe], [], [], 0)[0]:  # it has died already
+        os._exit(1)
     threading.Thread(target=watch, daemon=True).start()
-
-
-def _stop_event() -> threading.Event:
-    stop = threading.Event()
-    signal.signal(signal.SIGTERM, lambda *_: threading.Thread(target=stop.set).start())
-    return stop
-
-
-def _become_worker(role: str, settings: Settings, replica: Replica) -> Heartbeat:
-    # When memory runs out, Linux is to kill a worker, and leave the API and Redis alone.
-    with contextlib.suppress(OSError):
-        Path("/proc/self/oom_score_adj").write_text("1000")
-    # Waiting for Redis is not being stuck.
-    limit_s = settings.stuck_after_s
-    if "stuck_after_s" not in settings.model_fields_set:
-        limit_s = max(limit_s, 3 * settings.redis_timeout_s)
-    return Heartbeat(replica, role, limit_s)
-
-
-def _run(role: str, settings: Settings, replica: Replica, arguments: list[str]) -> None:
-    """Each role imports only what it needs."""
-    if role == "redis":
-        command = embedded.command(replica, arguments[0])
-        os.execv(command[0], command)
-
-    if role in ("updater", "trainer"):
-        heartbeat = _become_worker(role, settings, replica)
-
-    from freshrank.serve import warm
-
-    if role == "loader":
-        from freshrank.serve.loader import load
-
-        load(settings, replica)
-    elif role == "api":
-        from freshrank.serve.api import serve_api
-
-        warm.reading()
-        release_memory()
-        sys.setswitchinterval(_SWITCH_S)
-        serve_api(settings, replica, int(arguments[0]))
-    elif role == "trainer":
-        from freshrank.workers.trainer.loop import Trainer
-
-        database = embedded.connect(settings, replica)
-        Trainer(settings, database, replica, heartbeat, "api" in settings.roles).run(_stop_event())
-    else:
-        from freshrank.workers.updater import Updater
-
-        warm.writing()
-        gc.freeze()
-        sys.setswitchinterval(_SWITCH_S)
-        shared = settings.shared_memory
-        folders = replica.memory_folders("api" in settings.roles if shared is None else shared)
-        database = embedded.connect(settings, replica)
-        updater = Updater(settings, database, replica, heartbeat, folders, not settings.redis_url)
-        updater.run(_stop_event())
 
 
 def main() -> None:
     role, pipe, *arguments = sys.argv[1:]
     with os.fdopen(os.dup(int(pipe)), "rb") as file:
-        settings = Settings.model_validate_json(file.readline())
+        settings_json = file.readline()
     _die_with_supervisor(int(pipe))
-    logs.set_up(settings, role)
+    if role == "redis":
+        os.execv(arguments[0], arguments)
     gc.set_threshold(50_000)  # imports and batches make many objects, and hardly any cycles
-    status = 0
-    try:
-        _run(role, settings, Replica(settings.folder), arguments)
-    except FreshrankError as error:
-        log.error("%s", error)
-        status = FATAL
-    except Exception:
-        log.exception("crashed")
-        status = 1
+    from freshrank.serve import roles
+
+    status = roles.run(role, settings_json, arguments)
     sys.stdout.flush()
     os._exit(status)  # background threads may be in the middle of a kernel
 

@@ -12,11 +12,11 @@ from collections.abc import Sequence
 from freshrank import demo
 from freshrank.models.errors import FreshrankError, InvalidInputError
 from freshrank.serve import compiled, embedded
-from freshrank.serve.child import FATAL
 from freshrank.serve.first_contact import FirstContact
 from freshrank.serve.memory_guard import MemoryGuard, resident_bytes
 from freshrank.serve.process import Process
 from freshrank.serve.programs import Server, choose_server
+from freshrank.serve.roles import FATAL
 from freshrank.service.settings import is_loopback
 from freshrank.settings import Settings
 from freshrank.store.live.replica import Replica
@@ -132,7 +132,8 @@ class Supervisor:
         if lock is not None:
             if self._server:
                 log.info("the embedded server is %s", self._server)
-                self._spawn("redis", [self._server.path], [self._redis_lock()])
+                command = embedded.command(self._replica, self._server.path)
+                self._spawn("redis", command, [self._redis_lock()])
             self._spawn("updater", descriptors=[lock])
         for _ in range(settings.workers if self._listener else 0):
             assert self._listener

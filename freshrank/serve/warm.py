@@ -12,7 +12,6 @@ from freshrank.models.online.scale import judge
 from freshrank.models.ranking import similar
 from freshrank.models.ranking.explain import sources
 from freshrank.models.ranking.request import NO_ROWS, Request
-from freshrank.service.http.bodies import parse
 from freshrank.service.settings import ApiSettings
 from freshrank.store.files.keys import row_keys
 from freshrank.store.live.read import items, lists, ratings, status
@@ -41,6 +40,8 @@ def _history(count: int) -> pa.Table:
 
 def reading() -> None:
     """What API processes run."""
+    from freshrank.service.http.bodies import parse  # the updater need not load FastAPI
+
     state = State.allocate(About(rank=4), {"ledger.users": 1, "ledger.items": 1})
     for name in ID_TABLES:
         getattr(state, name).start()
