@@ -26,13 +26,14 @@ STILL = ("--retrain-growth", "0", "--retrain-interval-s", "0")
 
 def wait_for(condition, timeout_s=60, what=None):
     """The condition's first true value. A service that cannot be reached counts as false."""
-    deadline = time.monotonic() + timeout_s
+    start = time.monotonic()
     while True:
         with contextlib.suppress(httpx.TransportError, redis.ConnectionError):
             if value := condition():
                 return value
-        assert time.monotonic() < deadline, f"timed out waiting for {what or condition}"
-        time.sleep(0.02)
+        waited_s = time.monotonic() - start
+        assert waited_s < timeout_s, f"timed out waiting for {what or condition}"
+        time.sleep(min(max(0.02, waited_s / 30), 0.5))  # asking takes CPU from what we wait for
 
 
 def free_port():
