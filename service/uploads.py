@@ -68,7 +68,7 @@ async def import_upload(
         with read(path, options, name="body", **limits) as file:
             if dry_run:
                 oldest = 0 if catalogue else database.settings.oldest_kept()
-                done = Imported(0, 0, 0, too_old=int(too_old(file, oldest).sum()))
+                done = Imported(0, 0, 0, too_old=len(too_old(file, oldest)))
                 if not catalogue:
                     _compare_with_catalogue(context, file)
             else:

@@ -10,9 +10,12 @@ import pyarrow.compute as pc
 
 from freshrank.models.arrays import U64
 from freshrank.store.files import overlap
+from freshrank.store.files.bits import Bits
 from freshrank.store.files.checked import CheckedFile
-from freshrank.store.files.keys import CHUNK_ROWS, StoredKeys, earlier_twins, packed, row_keys
+from freshrank.store.files.joins import among
+from freshrank.store.files.keys import CHUNK_ROWS, RowKeys, StoredKeys, packed, row_keys
 from freshrank.store.files.overlap import Overlap
+from freshrank.store.files.spill import Spill
 from freshrank.store.files.table import Mask, truth
 from freshrank.store.records import entries
 from freshrank.store.records.columns import last_texts
@@ -40,13 +43,11 @@ class Imported(NamedTuple):
     refunded: int = 0
 
 
-def too_old(file: CheckedFile, oldest_kept: int) -> Mask:
+def too_old(file: CheckedFile, oldest_kept: int) -> Bits:
     """The rows that `retention_days` would delete at once."""
     if not oldest_kept:
-        return np.zeros(file.report.rows, bool)
-    return overlap.each_row(
-        file.as_written(), lambda rows: truth(pc.less(rows["timestamp"], oldest_kept))
-    )
+        return Bits(file.report.rows)
+    return overlap.rows_where(file, lambda rows: truth(pc.less(rows["timestamp"], oldest_kept)))
 
 
 def find_titles(file: CheckedFile, catalogue: Any) -> None:
@@ -81,26 +82,24 @@ class _Import:
         self.position = open_log(database).position
         self._now, self._oldest = time.time_ns() // 1000, database.settings.oldest_kept()
         self._stored = StoredKeys(database)
-        self._keys = row_keys(file.as_written())
-        self._new = ~self._stored.hold(self._keys)
-        twins, earlier = earlier_twins(self._keys)
-        self._new[twins[earlier > 0]] = False
-        self._were_stored = self._stored.hold(row_keys(file.findings.undone))
-        if file.findings.platform.orders and self._stored.chunks and self._new.any():
-            self._new &= ~self._stored.hold(overlap.line_keys(file.as_written()))  # refunded
+        self._keys, repeats = RowKeys(file.as_written()).finish()
+        self._new = ~self._stored.hold(self._keys) - repeats
+        self._were_stored = self._stored.hold(row_keys(file.findings.undone))[:]
+        if file.findings.platform.orders and self._stored.chunks and self._new:
+            self._new -= self._stored.hold(overlap.line_keys(file.as_written()))  # refunded
 
     def run(self, after_chunk: Callable[[float, int], None] | None) -> Imported:
         file, findings = self._file, self._file.findings
         kinds = {kind for rows in file.as_written() for kind in pc.unique(rows["type"]).to_pylist()}
         self._log.admit_types(kinds)
         expired = too_old(file, self._oldest)
-        dropped = int((self._new & expired).sum())
-        self._new &= ~expired
+        dropped = len(self._new & expired)
+        self._new -= expired
         loaded_whole = self._leave_out_loaded()
         shared = None
-        if self._new.any() or findings.undone or findings.refunds or findings.users:
+        if self._new or findings.undone or findings.refunds or findings.users:
             shared = self._compare()
-        added = self._new.copy()
+        added = self._new
         rows = self._store_rows(after_chunk)
         refunded = 0
         if shared and not loaded_whole:
@@ -120,9 +119,9 @@ class _Import:
         if file.options.anew or file.findings.rows_say_all:
             return False
         loaded = overlap.loaded_by_version_1(file, self._stored)
-        if (self._new & loaded.rows).any():
+        if self._new & loaded.rows:
             file.report.note(READ_BEFORE.format("this file" if loaded.whole else "part of this"))
-        self._new &= ~loaded.rows
+        self._new -= loaded.rows
         return loaded.whole
 
     def _compare(self) -> Overlap:
@@ -131,12 +130,12 @@ class _Import:
         shared, stored = read_history(
             self._database, lambda history: (Overlap(file, history.tables()), history.most_events)
         )
-        if self._new.any():
+        if self._new:
             sent = self._new & shared.sent_before(self._keys)
-            self._stored.add(self._keys[sent])
-            self._new &= ~sent
+            self._stored.add(self._keys, sent)
+            self._new -= sent
             note_unlisted(file, catalogue)
-            require_room(stored + int(self._new.sum()))
+            require_room(stored + len(self._new))
         return shared
 
     def _append(self, events: Any, keys: U64, new: Mask) -> int:
@@ -159,8 +158,8 @@ class _Import:
             # Another import is running, perhaps of the same file.
             if not (theirs := self._stored.read_on()):
                 raise UnavailableError("Redis went back in time during the import; run it again")
-            self._new &= ~theirs.holds(self._keys)
-            new &= ~theirs.holds(keys)
+            self._new -= among(self._keys, theirs)
+            new &= ~among(Spill(np.uint64, [keys]), theirs)[:]
         return count
 
     def _store_rows(self, after_chunk: Callable[[float, int], None] | None) -> int:
@@ -174,8 +173,8 @@ class _Import:
                     after_chunk(done / len(self._keys), self.position)
         return stored
 
-    def _store_few(self, events: Any, keys: U64, wanted: Mask) -> int:
-        new = wanted & ~self._stored.hold(keys)
+    def _store_few(self, events: Any, keys: Spill, wanted: Mask) -> int:
+        new = wanted & ~self._stored.hold(keys)[:]
         new &= ~truth(pc.less(events["timestamp"], self._oldest))
         spans = (slice(at, at + CHUNK_ROWS) for at in range(0, len(events), CHUNK_ROWS))
         return sum(self._append(events[span], keys[span], new[span]) for span in spans)
@@ -191,19 +190,18 @@ class _Import:
         count = self._store_few(
             refunds, row_keys(refunds.to_batches()), np.ones(len(refunds), bool)
         )
-        barred = overlap.line_keys(self._file.findings.refunded)
-        self._stored.add(barred[~self._stored.hold(barred)])
+        self._stored.add(overlap.line_keys(self._file.findings.refunded))
         return count
 
-    def _refund(self, shared: Overlap, added: Mask) -> int:
+    def _refund(self, shared: Overlap, added: Bits) -> int:
         findings = self._file.findings
         if not findings.refunds:
             return 0
-        refunds, keys = overlap.resolved(findings, findings.refunds), row_keys(findings.refunds)
+        refunds = overlap.resolved(findings, findings.refunds)
+        keys, repeats = RowKeys(findings.refunds).finish()
         wanted = overlap.cancelling(refunds, shared, self._some_of(self._file.batches(), added))
-        wanted[np.setdiff1d(np.arange(len(keys)), np.unique(keys, return_index=True)[1])] = False
         refunds = refunds.set_column(2, "type", pa.repeat(REFUND, len(refunds)))
-        return self._store_few(refunds.cast(EVENT_SCHEMA), keys, wanted)
+        return self._store_few(refunds.cast(EVENT_SCHEMA), keys, wanted & ~repeats[:])
 
     def _merge(self, visitors: Collection[str]) -> None:
         """Give each user the events that were stored before the file told who the visitor was.
@@ -215,12 +213,12 @@ class _Import:
         users, digest = self._file.findings.users, self._file.digest()
         logins = [Event(visitor, users[visitor], "", None, None, 0, digest) for visitor in visitors]
         keys = row_keys(event_table(logins).to_batches())
-        for login, done in zip(logins, self._stored.hold(keys), strict=True):
+        for login, done in zip(logins, self._stored.hold(keys)[:], strict=True):
             if not done:
                 self.position = self._log.append(entries.Merge(login.user, login.item))
-        self._stored.add(keys[~self._stored.hold(keys)])
+        self._stored.add(keys)
 
-    def _remember_ids(self, kept: Mask) -> None:
+    def _remember_ids(self, kept: Bits) -> None:
         """So that an event counts once if it is sent over HTTP as well."""
         rows = self._some_of((rows.select(["id"]) for rows in self._file.as_written()), kept)
         ids = last_texts((some["id"] for some in rows), self._database.settings.dedupe_ids)
@@ -228,7 +226,7 @@ class _Import:
             self._log.remember_ids(ids[start : start + CHUNK_ROWS].to_pylist())
 
     @staticmethod
-    def _some_of(batches: Iterable[Any], wanted: Mask) -> Iterator[Any]:
+    def _some_of(batches: Iterable[Any], wanted: Bits) -> Iterator[Any]:
         done = 0
         for rows in batches:
             yield rows.filter(wanted[done : (done := done + len(rows))])
@@ -247,4 +245,4 @@ def import_events(
 def was_loaded(database: Database, released: CheckedFile) -> bool:
     """Whether version 1 has stored all of a file, given as it read it."""
     stored = StoredKeys(database).hold(row_keys(released.as_written()), of_version_1=True)
-    return bool(len(stored) and stored.all())
+    return bool(stored) and not ~stored

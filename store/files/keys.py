@@ -12,6 +12,9 @@ import numpy as np
 
 from freshrank.models.arrays import I64, U8, U64, Array
 from freshrank.models.jit import kernel
+from freshrank.store.files.bits import Bits
+from freshrank.store.files.joins import Sieve, among, earlier_twins
+from freshrank.store.files.spill import Spill
 from freshrank.store.live.ids import hash_text
 from freshrank.store.records.columns import is_blank
 from freshrank.store.records.texts import Texts
@@ -19,7 +22,7 @@ from freshrank.store.redis import imported
 from freshrank.store.redis.database import Database
 
 CHUNK_ROWS = 10_000
-_KEYS_AT_ONCE, _CHUNKS_AT_ONCE = 1 << 19, 50
+_CHUNKS_AT_ONCE = 25
 # Starts each of our chunks of keys. Version 1 writes none, and takes it for one more key.
 _MARK = b"format 2"
 
@@ -50,82 +53,34 @@ def contents(events: Any) -> U64:
     return keys
 
 
-def _spans(count: int) -> Iterator[slice]:
-    return (slice(start, start + _KEYS_AT_ONCE) for start in range(0, count, _KEYS_AT_ONCE))
-
-
-def joined(parts: Iterable[Array], dtype: Any) -> Array:
-    """Arrays end to end, without ever holding them twice."""
-    cells = bytearray()
-    for part in parts:
-        cells += np.ascontiguousarray(part, dtype).data
-    return np.frombuffer(cells, dtype)
-
-
-class KeySet:
-    """A set of keys, in eight bytes each. It sorts the array that it is given."""
-
-    def __init__(self, keys: U64) -> None:
-        keys.sort()
-        self._keys = keys
-
-    def holds(self, keys: U64) -> Array:
-        found = np.zeros(len(keys), bool)
-        for span in _spans(len(keys) if len(self._keys) else 0):
-            ordered = keys[span][order := np.argsort(keys[span])]  # so that searches hit the cache
-            places = np.searchsorted(self._keys, ordered).clip(max=len(self._keys) - 1)
-            found[span][order] = self._keys[places] == ordered
-        return found
-
-    def repeated(self) -> "KeySet":
-        return KeySet(self._keys[1:][self._keys[1:] == self._keys[:-1]])
-
-
-def among(keys: U64, known: Iterable[U64]) -> Array:
-    """Which keys are in any of these arrays. It takes memory for `keys` alone."""
-    ours = KeySet(keys.copy())
-    shared = KeySet(joined((part[ours.holds(part)] for part in known), np.uint64))
-    del ours
-    return shared.holds(keys)
-
-
-def earlier_twins(keys: U64) -> tuple[I64, I64]:
-    """The rows whose key is not the only one, and how many such rows come before each."""
-    rows = np.flatnonzero(KeySet(keys.copy()).repeated().holds(keys))
-    rows = rows[np.argsort(keys[rows], kind="stable")]
-    ordered = keys[rows]
-    return rows, np.arange(len(rows)) - np.searchsorted(ordered, ordered)
-
-
 class RowKeys:
     """Collects the key of each row. Identical rows with an `id` are one event, and share a key."""
 
-    def __init__(self, only: KeySet | None = None) -> None:
-        """Rows whose `contents` are not among `only` are passed over."""
-        self._only, self._contents, self._anonymous = only, bytearray(), bytearray()
+    def __init__(self, batches: Iterable[Any] = (), only: Sieve | None = None) -> None:
+        """Rows whose `contents` do not pass `only` are left out."""
+        self._only, self._contents, self._anonymous = only, Spill(np.uint64), Spill(bool)
+        for batch in batches:
+            self.add(batch)
 
     def add(self, events: Any) -> None:
         found, anonymous = contents(events), np.asarray(events["id"].is_null())
-        kept = self._only.holds(found) if self._only else slice(None)
-        self._contents += found[kept].data
-        self._anonymous += anonymous[kept].data
+        kept = self._only.passes(found) if self._only else slice(None)
+        self._contents.append(found[kept])
+        self._anonymous.append(anonymous[kept])
 
-    def finish(self) -> U64:
-        keys, anonymous = np.frombuffer(self._contents, np.uint64), self._anonymous
-        rows, earlier = earlier_twins(keys)
-        twins = keys[rows]
-        _hash_numbers(twins, earlier * np.frombuffer(anonymous, bool)[rows])
-        for span in _spans(len(keys)):
-            _hash_numbers(keys[span], np.zeros(len(keys[span]), np.int64))
-        keys[rows] = twins
-        return keys
+    def finish(self) -> tuple[Spill, Bits]:
+        """The keys, and the rows that have the key of an earlier one. Call it only once."""
+        keys, repeats = self._contents, Bits(len(self._contents))
+        for span, earlier in zip(keys.spans(), earlier_twins(keys), strict=True):
+            some, anonymous = keys[span], self._anonymous[span]
+            _hash_numbers(some, earlier * anonymous)
+            keys.write(span.start, some)
+            repeats.add(span.start + np.flatnonzero(earlier * ~anonymous))
+        return keys, repeats
 
 
-def row_keys(batches: Iterable[Any]) -> U64:
-    keys = RowKeys()
-    for batch in batches:
-        keys.add(batch)
-    return keys.finish()
+def row_keys(batches: Iterable[Any]) -> Spill:
+    return RowKeys(batches).finish()[0]
 
 
 def packed(keys: U64) -> bytes:
@@ -146,20 +101,24 @@ class StoredKeys:
             wanted = (chunk for chunk in chunks if not (of_version_1 and chunk.startswith(_MARK)))
             yield np.frombuffer(b"".join(wanted), "<u8")
 
-    def read_on(self) -> KeySet | None:
-        """The keys that others have stored since the last look, if there are any."""
+    def read_on(self) -> Spill:
+        """The keys that others have stored since the last look."""
         seen, self.chunks = self.chunks, self._database.call("LLEN", imported.ROWS)
-        return KeySet(joined(self._read(seen), np.uint64)) if self.chunks > seen else None
+        return Spill(np.uint64, self._read(seen))
 
-    def hold(self, keys: U64, of_version_1: bool = False) -> Array:
-        if not (len(keys) and self.chunks):
-            return np.zeros(len(keys), bool)
+    def hold(self, keys: Spill, of_version_1: bool = False) -> Bits:
+        if not (keys and self.chunks):
+            return Bits(len(keys))
         return among(keys, self._read(0, of_version_1))
 
     def any_of_version_1(self) -> bool:
         return any(map(len, self._read(0, of_version_1=True)))
 
-    def add(self, keys: U64) -> None:
-        """Store keys that come with no events. `read_on` will find them."""
-        for start in range(0, len(keys), CHUNK_ROWS):
-            imported.add(self._database, imported.ROWS, packed(keys[start : start + CHUNK_ROWS]))
+    def add(self, keys: Spill, chosen: Bits | None = None) -> None:
+        """Store keys that come with no events: those `chosen`, or else those that are new.
+
+        `read_on` will find them.
+        """
+        for some in keys.chosen(~self.hold(keys) if chosen is None else chosen):
+            for at in range(0, len(some), CHUNK_ROWS):
+                imported.add(self._database, imported.ROWS, packed(some[at : at + CHUNK_ROWS]))

@@ -9,10 +9,13 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from freshrank.models.arrays import U64, Array
+from freshrank.models.arrays import U64
+from freshrank.store.files.bits import Bits
 from freshrank.store.files.checked import LINE, CheckedFile, Findings
 from freshrank.store.files.event_rows import means
-from freshrank.store.files.keys import KeySet, RowKeys, StoredKeys, contents, joined, row_keys
+from freshrank.store.files.joins import Sieve, among
+from freshrank.store.files.keys import RowKeys, StoredKeys, contents, row_keys
+from freshrank.store.files.spill import Spill
 from freshrank.store.files.table import Mask, present, truth
 from freshrank.store.records.columns import is_blank
 from freshrank.store.records.events import EVENT_FORMAT, EVENT_SCHEMA, Event, event_table
@@ -20,34 +23,36 @@ from freshrank.store.records.texts import Texts
 from freshrank.store.records.vocabulary import PURCHASE, REFUND, meaning
 
 
-def each_row(batches: Iterable[Any], value: Callable[[Any], Any], dtype: Any = bool) -> Array:
-    """A value for each row, where `value` gives those of a batch."""
-    return joined(map(value, batches), dtype)
+def rows_where(file: CheckedFile, condition: Callable[[Any], Mask]) -> Bits:
+    """The rows that meet a condition, which is given a batch of them as they are written."""
+    return Bits.of(file.report.rows, map(condition, file.as_written()))
 
 
-def _lines(file: CheckedFile) -> Array:
-    return each_row(file.as_written(), lambda rows: rows[LINE].to_numpy(), np.int64)
+def _lines(file: CheckedFile) -> Spill:
+    """Where each row stands in the file. The numbers are stirred, to be spread as hashes are."""
+    lines = (rows[LINE].to_numpy().astype(np.uint64) for rows in file.as_written())
+    return Spill(np.uint64, (some * np.uint64(0x9E3779B97F4A7C15) for some in lines))
 
 
 class Loaded(NamedTuple):
-    rows: Mask
+    rows: Bits
     whole: bool
 
 
 def loaded_by_version_1(file: CheckedFile, keys: StoredKeys) -> Loaded:
     """The rows that version 1 has stored, whatever it took them for."""
-    nothing = Loaded(np.zeros(file.report.rows, bool), False)
+    nothing = Loaded(Bits(file.report.rows), False)
     if not keys.any_of_version_1() or not (released := file.as_released()):
         return nothing
     with released:
         stored = keys.hold(row_keys(released.as_written()), of_version_1=True)
-        lines = _lines(released)
-    if not stored.any():
+        theirs = _lines(released)
+    if not stored:
         return nothing
-    if stored.all():
+    if not (missing := ~stored):
         return Loaded(~nothing.rows, True)
-    done = np.setdiff1d(lines[stored], lines[~stored])
-    return Loaded(np.isin(_lines(file), done), False)
+    ours = _lines(file)
+    return Loaded(among(ours, theirs.chosen(stored)) - among(ours, theirs.chosen(missing)), False)
 
 
 def as_lines(events: Any) -> Any:
@@ -57,7 +62,7 @@ def as_lines(events: Any) -> Any:
     return EVENT_FORMAT.table(kept)
 
 
-def line_keys(batches: Iterable[Any]) -> U64:
+def line_keys(batches: Iterable[Any]) -> Spill:
     return row_keys(map(as_lines, batches))
 
 
@@ -70,8 +75,8 @@ def _id_hashes(events: Any) -> U64:
     return Texts.of_column(events["id"]).hashes() * present(events["id"])
 
 
-def _among_contents(batches: Iterable[Any]) -> RowKeys:
-    return RowKeys(KeySet(each_row(batches, contents, np.uint64)))
+def _among_contents(count: int, batches: Iterable[Any]) -> RowKeys:
+    return RowKeys(only=Sieve(count, map(contents, batches)))
 
 
 class Overlap:
@@ -82,21 +87,23 @@ class Overlap:
 
     def __init__(self, file: CheckedFile, tables: Iterable[Any]) -> None:
         self._file, findings = file, file.findings
-        platform = findings.platform
+        platform, count = findings.platform, file.report.rows
         self._visitors = pa.array(findings.users.keys(), pa.string())
         self._heirs = pa.array(findings.users.values(), pa.string())
-        self._rows = _among_contents(file.as_written())
-        self._renamed = _among_contents(file.batches() if findings.users else ())
-        self._lines = _among_contents(map(as_lines, file.batches() if platform.orders else ()))
-        ids = KeySet(each_row(file.batches() if platform.tracked else (), _id_hashes, np.uint64))
+        self._rows = _among_contents(count, file.as_written())
+        self._renamed = _among_contents(count, file.batches() if findings.users else ())
+        self._lines = _among_contents(
+            count, map(as_lines, file.batches() if platform.orders else ())
+        )
+        ids = Sieve(count, map(_id_hashes, file.batches() if platform.tracked else ()))
         undoing = resolved(findings, findings.undone + findings.refunds)
-        self._ids, related = [], [EVENT_SCHEMA.empty_table()]
+        self._ids, related = Spill(np.uint64), [EVENT_SCHEMA.empty_table()]
         self.visitors: dict[str, None] = {}  # those who have events
         self.users: set[str] = set()  # likewise, of those that the file takes purchases from
         for table in tables:
             events = self._note(table.select(EVENT_SCHEMA.names))
             if platform.tracked:
-                self._ids.append((hashes := _id_hashes(events))[ids.holds(hashes) & (hashes > 0)])
+                self._ids.append((hashes := _id_hashes(events))[ids.passes(hashes) & (hashes > 0)])
             if len(undoing):
                 related.append(about(events, undoing))
                 known = events["user"].filter(pc.is_in(events["user"], undoing["user"]))
@@ -118,19 +125,18 @@ class Overlap:
             self._lines.add(as_lines(events.filter(present(events["basket"]) & _purchases(events))))
         return events
 
-    def sent_before(self, keys: U64) -> Mask:
+    def sent_before(self, keys: Spill) -> Bits:
         """The rows that history holds, though no import has stored their key. Ask only once.
 
         They came over HTTP, or from an export that spelt their time or their type differently.
         """
-        file, found = self._file, KeySet(self._rows.finish()).holds(keys)
-        if len(renamed := self._renamed.finish()):
-            found |= KeySet(renamed).holds(row_keys(file.batches()))
-        if len(ids := joined(self._ids, np.uint64)):
-            found |= KeySet(ids).holds(each_row(file.batches(), _id_hashes, np.uint64))
-        if len(lines := self._lines.finish()):
-            same = KeySet(lines).holds(line_keys(file.batches()))
-            found |= same & each_row(file.batches(), _purchases)
+        file, found = self._file, among(keys, self._rows.finish()[0])
+        if renamed := self._renamed.finish()[0]:
+            found |= among(row_keys(file.batches()), renamed)
+        if self._ids:
+            found |= among(Spill(np.uint64, map(_id_hashes, file.batches())), self._ids)
+        if lines := self._lines.finish()[0]:
+            found |= among(line_keys(file.batches()), lines) & rows_where(file, _purchases)
         return found
 
 
