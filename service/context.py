@@ -3,8 +3,8 @@
 import asyncio
 import os
 import time
-from collections.abc import Callable
-from typing import Annotated, Any
+from collections.abc import Awaitable, Callable
+from typing import Annotated, Any, TypeVar
 
 from fastapi import Depends, Request, Response
 
@@ -19,12 +19,16 @@ from freshrank.store.live.read.users import has_user
 from freshrank.store.live.replica import NotReadyError, Replica
 from freshrank.store.live.state import State
 from freshrank.store.live.view import View
+from freshrank.store.records.jobs import OUTAGE_S
 from freshrank.store.records.positions import format_position, parse_position
-from freshrank.store.redis.database import Database
+from freshrank.store.redis.database import Database, UnavailableError
+
+Result = TypeVar("Result")
 
 _SCAN_THREADS = 4
 # The event loop's timers count whole milliseconds, and most writes are applied in one or two.
 _EAGER_S = 0.002
+_RETRY_S = 0.1
 
 
 class Context:
@@ -61,6 +65,17 @@ class Context:
                 os.sched_yield()
             await asyncio.sleep(0 if waited < _EAGER_S else min(max(waited / 10, 0.001), 0.02))
         return True
+
+    async def polled(self, read: Callable[[], Awaitable[Result]]) -> Result:
+        """Ask Redis about work that goes on without us. A short outage does not end the wait."""
+        deadline = time.monotonic() + OUTAGE_S
+        while True:
+            try:
+                return await read()
+            except UnavailableError:
+                if time.monotonic() > deadline or self.draining:
+                    raise
+                await asyncio.sleep(_RETRY_S)
 
     async def reached(self, position: int, timeout_s: float | None = None) -> bool:
         return await self.until(lambda state: state.position >= position, timeout_s)

@@ -1,6 +1,7 @@
 """Calling a running service, with failures put in words that say what to do."""
 
 import contextlib
+import time
 from collections.abc import Iterator
 from typing import Annotated, Any
 
@@ -8,10 +9,12 @@ import httpx
 import typer
 
 from freshrank.models.errors import FreshrankError
+from freshrank.store.records.jobs import OUTAGE_S
 
 DEFAULT_URL = "http://127.0.0.1:8000"
 # For a request that reads or writes a whole store.
 LONG_S = 3600
+_POLL_S = 0.2
 Url = Annotated[str, typer.Option(envvar="FRESHRANK_URL", metavar="URL", help="The service.")]
 Key = Annotated[
     str | None,
@@ -24,6 +27,10 @@ Key = Annotated[
         show_envvar=False,
     ),
 ]
+
+
+class _BusyError(FreshrankError):
+    """The service answered 503."""
 
 
 class Client:
@@ -41,7 +48,8 @@ class Client:
                 method, self._url + path, headers=self._headers, timeout=timeout, **options
             ) as response:
                 if not response.is_success:
-                    raise FreshrankError(self._refusal(response))
+                    kind = _BusyError if response.status_code == 503 else FreshrankError
+                    raise kind(self._refusal(response))
                 yield response
         except (httpx.ConnectError, httpx.ConnectTimeout):
             raise FreshrankError(
@@ -71,3 +79,14 @@ class Client:
                 return response.json()
             except ValueError:
                 raise FreshrankError(f"{self._url} is not Freshrank; check --url") from None
+
+    def poll(self, path: str) -> Any:
+        """After a pause, ask about work that goes on without us. It outlasts a short outage."""
+        deadline = time.monotonic() + OUTAGE_S
+        while True:
+            time.sleep(_POLL_S)
+            try:
+                return self.call("GET", path)
+            except _BusyError:
+                if time.monotonic() > deadline:
+                    raise

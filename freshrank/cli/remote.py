@@ -2,7 +2,6 @@
 
 import json
 import sys
-import time
 from typing import Annotated, Any
 
 import typer
@@ -53,8 +52,7 @@ def retrain(
     with progress_bar("Training") as advance:
         while job["state"] in PENDING:
             advance(job["progress"], job["stage"] or job["state"])
-            time.sleep(0.2)
-            job = client.call("GET", f"/v1/admin/jobs/{job['id']}")
+            job = client.poll(f"/v1/admin/jobs/{job['id']}")
     if job["state"] != "succeeded":
         raise FreshrankError(
             f"the job ended as {job['state']}; the live model stays: {job['error']}"

@@ -2,6 +2,7 @@
 
 import asyncio
 import time
+from functools import partial
 from typing import Annotated, Any
 
 from fastapi import Query, Response
@@ -65,7 +66,8 @@ async def retrain(
         if time.monotonic() >= deadline or context.draining:
             return answers.json(job, 202)
         await asyncio.sleep(_POLL_S)
-        job = await context.storage.job(job["id"]) or job
+        latest = await context.polled(partial(context.storage.job, job["id"]))
+        job = latest or job
     return answers.json(job)
 
 

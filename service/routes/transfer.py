@@ -114,7 +114,7 @@ async def take_snapshot(context: Ctx) -> Response:
     deadline = time.monotonic() + settings.admin_timeout_s
     patience_s = 6 * settings.wait_timeout_s
     applied, moved_at = 0, time.monotonic()
-    while (stored := (await context.storage.head()).snapshot) < asked:
+    while (stored := (await context.polled(context.storage.head)).snapshot) < asked:
         position = context.view.state.position
         if position != applied or position >= asked:
             applied, moved_at = position, time.monotonic()

@@ -6,6 +6,8 @@ import msgspec
 
 JobState = Literal["queued", "running", "succeeded", "rejected", "failed"]
 PENDING = ("queued", "running")
+# Whoever waits for a job or a snapshot goes on waiting through an outage of Redis this long.
+OUTAGE_S = 30.0
 
 
 class Job(msgspec.Struct):

@@ -1,16 +1,18 @@
 """Redis down, paused, full, late, emptied, or holding damaged data."""
 
 import json
+import os
 import random
 import shutil
 import signal
+from concurrent.futures import ThreadPoolExecutor
 
 import msgspec
 import pytest
 
 from freshrank.store.records.formats import FORMAT
 from freshrank.store.redis.log import APPEND, LOG_KEYS
-from tests.harness import STILL, RedisServer, grouped_events, wait_for
+from tests.harness import STILL, RedisServer, grouped_events, run_command, wait_for
 from tests.needs import program
 
 EVENT = {"user": "u", "item": "a1", "id": "once"}
@@ -56,6 +58,27 @@ def test_reads_go_on_and_writes_get_503_while_redis_is_away(service, redis_serve
     assert service.status()["events"] == 321
     assert service.retrain() == 2
     wait_for(lambda: service.status()["warnings"] == [])
+
+
+def test_whoever_waits_for_a_job_or_a_snapshot_waits_through_an_outage(service, redis_server):
+    workers, client = service.pids("trainer") + service.pids("updater"), redis_server.client
+    for pid in workers:
+        os.kill(pid, signal.SIGSTOP)
+    before = client.hget("freshrank:head", "mark")
+    with ThreadPoolExecutor() as pool:
+        command = pool.submit(run_command, "retrain", "--url", service.url)
+        job = wait_for(lambda: service.status()["jobs"])[0]["id"]
+        request = pool.submit(service.retrain)
+        snapshot = pool.submit(service.snapshot)
+        wait_for(lambda: client.hget("freshrank:head", "mark") != before)
+        redis_server.process.send_signal(signal.SIGSTOP)
+        for _ in range(3):  # each takes as long as Redis is given to answer
+            assert service.http.get(f"/v1/admin/jobs/{job}").status_code == 503
+        for pid in (redis_server.process.pid, *workers):
+            os.kill(pid, signal.SIGCONT)
+        assert request.result() == 2
+        assert snapshot.result()["position"]
+        assert command.result().stdout == "Model 2 is live.\n"
 
 
 def test_redis_may_start_last_and_risky_settings_are_reported(serve, tmp_path):
