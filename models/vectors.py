@@ -69,22 +69,29 @@ def address(_: Any, array: Any, offset: Any) -> Any:
 
 @intrinsic
 def load(_: Any, floats: Any, offset: Any, count: Any) -> Any:
-    """Up to `count` numbers from `floats[offset]` on, then zeros. Nothing further is read."""
+    """Up to `count` numbers from `floats[offset]` on, then zeros. Nothing further is read.
+
+    They may be float32, float64, or bfloat16 in the guise of uint16.
+    """
+    bits = floats.dtype.bitwidth
 
     def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         kind = ir.VectorType(context.get_value_type(floats.dtype), LANES)
         source = builder.bitcast(builder.gep(args[0], [args[1]]), kind.as_pointer())
-        result = cgutils.alloca_once(builder, kind)
+        result, align = cgutils.alloca_once(builder, kind), min(bits // 8, 4)
         is_whole = builder.icmp_signed(">=", args[2], args[2].type(LANES))
         with builder.if_else(is_whole, likely=True) as (whole, part):
             with whole:
-                builder.store(builder.load(source, align=4), result)
+                builder.store(builder.load(source, align=align), result)
             with part:
-                name = f"llvm.masked.load.v{LANES}f{floats.dtype.bitwidth}.p0"
-                masked = (source, INT(4), _first_lanes(builder, args[2]), kind(None))
+                name = f"llvm.masked.load.v{LANES}{'i' if bits == 16 else 'f'}{bits}.p0"
+                masked = (source, INT(align), _first_lanes(builder, args[2]), kind(None))
                 builder.store(call(builder, name, kind, *masked), result)
         vector = builder.load(result)
-        return vector if kind == _LINE.llvm else builder.fptrunc(vector, _LINE.llvm)
+        if bits == 16:
+            shift = integers([16] * LANES)
+            return builder.bitcast(builder.shl(builder.zext(vector, shift.type), shift), _LINE.llvm)
+        return vector if bits == 32 else builder.fptrunc(vector, _LINE.llvm)
 
     return _LINE(floats, types.intp, types.intp), build
 

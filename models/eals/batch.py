@@ -9,7 +9,9 @@ from typing import Any
 
 import numpy as np
 
-from freshrank.models.arrays import F32, F64, I64
+from freshrank.models.arrays import F32, F64, I64, Array
+from freshrank.models.eals import bfloat16
+from freshrank.models.eals.bfloat16 import widened
 from freshrank.models.eals.blocks import Block, Fixed, chunks, eigenbasis, improve, solve, turn
 from freshrank.models.jit import kernel
 from freshrank.models.threads import run_spans, serial_blas
@@ -22,7 +24,7 @@ _FOLD_IN_TOLERANCE = 0.01
 _GRAM_CHUNKS_AT_ONCE = 64
 
 # `blocks.improve` for all the users or all the items, wherever their entries are.
-HalfStep = Callable[[F32, F32, Fixed, float], F64]
+HalfStep = Callable[[Array, F32, Fixed, float], F64]
 
 
 def entries_by_item(weights: Any) -> I64:
@@ -41,11 +43,11 @@ def popularity_weights(weights: Any, c0: float, alpha: float) -> tuple[F32, floa
     return (unit * powers).astype(np.float32), unit * (1 / most) ** alpha
 
 
-def gram(factors: F32, scale: F32 | None = None, threads: int | None = None) -> F64:
+def gram(factors: Array, scale: F32 | None = None, threads: int | None = None) -> F64:
     """Σ scale_i x_i x_iᵀ in float64: Sp of P, or Sq of Q and c. No scale may be negative."""
 
     def task(start: int, stop: int) -> F64:
-        part = factors[start:stop].astype(np.float64)
+        part = widened(factors[start:stop]).astype(np.float64)
         if scale is not None:
             part *= np.sqrt(scale[start:stop, None], dtype=np.float64)
         return part.T @ part
@@ -70,13 +72,17 @@ def objective(
     return complete_objective(observed, P, Q, c, user_reg, item_reg, threads)
 
 
-def observed_loss(users: Block, P: F32, Q: F32, c: F32, threads: int | None = None) -> float:
+def observed_loss(users: Block, P: Array, Q: F32, c: F32, threads: int | None = None) -> float:
     """The objective's first sum, which adds up over blocks of users."""
-    return sum(run_spans(lambda *span: _observed(users, P, Q, c, *span), users.spans(), threads))
+
+    def task(start: int, stop: int) -> float:
+        return _observed(users, widened(P[start:stop]), Q, c, start)
+
+    return sum(run_spans(task, users.spans(), threads))
 
 
 def complete_objective(
-    observed: float, P: F32, Q: F32, c: F32, user_reg: F32, item_reg: F32, threads: int | None
+    observed: float, P: Array, Q: F32, c: F32, user_reg: F32, item_reg: F32, threads: int | None
 ) -> float:
     """The objective, given its first sum. The rest needs no entries."""
     everywhere = np.vdot(gram(P, None, threads), gram(Q, c, threads))
@@ -84,10 +90,11 @@ def complete_objective(
 
 
 @kernel
-def _observed(users: Block, P: F32, Q: F32, c: F32, start: int, stop: int) -> float:
+def _observed(users: Block, P: F32, Q: F32, c: F32, start: int) -> float:
+    """`P` holds the users from `start` on."""
     loss = 0.0
-    for user in range(start, stop):
-        for entry in range(users.indptr[user], users.indptr[user + 1]):
+    for user in range(len(P)):
+        for entry in range(users.indptr[start + user], users.indptr[start + user + 1]):
             item, score = users.columns[entry], 0.0
             for f in range(P.shape[1]):
                 score += np.float64(P[user, f]) * np.float64(Q[item, f])
@@ -95,16 +102,19 @@ def _observed(users: Block, P: F32, Q: F32, c: F32, start: int, stop: int) -> fl
     return loss
 
 
-def _penalty(factors: F32, reg: F32) -> float:
-    return float(np.einsum("i,i", np.vecdot(factors, factors), reg, dtype=np.float64))
+def _penalty(factors: Array, reg: F32) -> float:
+    parts = ((widened(factors[slice(*span)]), reg[slice(*span)]) for span in chunks(len(reg)))
+    return float(sum(np.einsum("i,i", np.vecdot(x, x), r, dtype=np.float64) for x, r in parts))
 
 
-def initial_factors(shape: tuple[int, int], rank: int, seed: int) -> tuple[F32, F32]:
+def initial_factors(
+    shape: tuple[int, int], rank: int, seed: int, narrow: bool = False
+) -> tuple[Array, F32]:
     """Small random items. Users start at zero, since the first half-step solves for them."""
     Q = np.random.default_rng(seed).random((shape[1], rank), np.float32)
     Q -= 0.5
     Q *= INITIAL_SCALE * 12**0.5
-    return np.zeros((shape[0], rank), np.float32), Q
+    return np.zeros((shape[0], rank), bfloat16.STORAGE if narrow else np.float32), Q
 
 
 def relaxation(iteration: int, iterations: int) -> float:
@@ -115,7 +125,7 @@ def relaxation(iteration: int, iterations: int) -> float:
 def alternate(
     step_users: HalfStep,
     step_items: HalfStep,
-    P: F32,
+    P: Array,
     Q: F32,
     c: F32,
     iterations: int,
@@ -150,14 +160,15 @@ def fit(
     threads: int | None = None,
     start: tuple[F32, F32] | None = None,
     on_iteration: Callable[[int, float], None] | None = None,
-) -> tuple[F32, F32]:
+    narrow: bool = False,
+) -> tuple[Array, F32]:
     """P and Q by Algorithm 1, the same for any number of threads.
 
     `start` is left untouched, and the result is in another basis than it. `on_iteration` gets each
-    iteration's number, from 1, and the objective after it.
+    iteration's number, from 1, and the objective after it. With `narrow`, P is in `bfloat16`.
     """
     if start is None:
-        P, Q = initial_factors(weights.shape, rank, seed)
+        P, Q = initial_factors(weights.shape, rank, seed, narrow)
     else:
         P, Q = (np.array(factors, np.float32, order="C") for factors in start)
     users = Block.of(weights, np.ones(len(P), np.float32), user_reg)
@@ -165,7 +176,9 @@ def fit(
 
     def report(iteration: int) -> None:
         if on_iteration is not None:
-            on_iteration(iteration, objective(weights, P, Q, c, user_reg, item_reg, threads))
+            observed = observed_loss(users, P, Q, items.c, threads)
+            value = complete_objective(observed, P, Q, c, user_reg, item_reg, threads)
+            on_iteration(iteration, value)
 
     step_users, step_items = (partial(improve, side, threads=threads) for side in (users, items))
     alternate(step_users, step_items, P, Q, c, iterations, threads, report)

@@ -10,7 +10,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from freshrank.models.arrays import F32, F64, I32, I64
+from freshrank.models.arrays import F32, F64, I32, I64, Array
+from freshrank.models.eals.bfloat16 import put, widened
 from freshrank.models.eals.rows import (
     block_step,
     follow_step,
@@ -61,7 +62,7 @@ class Block(NamedTuple):
 class Fixed(NamedTuple):
     """The side that a half-step holds still, turned so that its cache is diag(`spectrum`)."""
 
-    factors: F32
+    factors: Array  # float32 or bfloat16
     c: F32
     spectrum: F32
 
@@ -73,11 +74,11 @@ def eigenbasis(gram: F64) -> tuple[F32, F32]:
     return spectrum.astype(np.float32), basis[:, ::-1].astype(np.float32, order="C")
 
 
-def turn(factors: F32, basis: F32, threads: int | None = None) -> None:
+def turn(factors: Array, basis: F32, threads: int | None = None) -> None:
     """Multiply the factors by `basis`, in place."""
 
     def task(start: int, stop: int) -> None:
-        factors[start:stop] = factors[start:stop] @ basis
+        put(factors[start:stop], widened(factors[start:stop]) @ basis)
 
     run_spans(task, chunks(len(factors)), threads)
 
@@ -88,7 +89,12 @@ def chunks(rows: int, size: int = 2048) -> list[tuple[int, int]]:
 
 
 def improve(
-    block: Block, rows: F32, basis: F32, fixed: Fixed, relaxation: float, threads: int | None = None
+    block: Block,
+    rows: Array,
+    basis: F32,
+    fixed: Fixed,
+    relaxation: float,
+    threads: int | None = None,
 ) -> F64:
     """Turn the block's `rows` by `basis` and sweep each once, in place. Returns their Σ c x xᵀ.
 
@@ -96,10 +102,10 @@ def improve(
     """
 
     def task(start: int, stop: int) -> F32:
-        part = rows[start:stop]
-        part[:] = part @ basis
-        _sweep(block, rows, fixed, start, stop, float(relaxation), 1, 0.0)
-        scaled: F32 = part * np.sqrt(block.c[start:stop, None])
+        part = widened(stored := rows[start:stop]) @ basis
+        _sweep(block, part, fixed, start, float(relaxation), 1, 0.0)
+        put(stored, part)
+        scaled: F32 = widened(stored) * np.sqrt(block.c[start:stop, None])
         return scaled.T @ scaled
 
     cache = np.zeros(basis.shape)
@@ -114,7 +120,7 @@ def solve(
     """The block's rows from zero, each swept until it moves by under `tolerance` of its size."""
     rows = np.zeros((len(block.c), len(fixed.spectrum)), np.float32)
     run_spans(
-        lambda start, stop: _sweep(block, rows, fixed, start, stop, 1.0, sweeps, tolerance),
+        lambda start, stop: _sweep(block, rows[start:stop], fixed, start, 1.0, sweeps, tolerance),
         block.spans(),
         threads,
     )
@@ -127,21 +133,25 @@ def _sweep(
     rows: F32,
     fixed: Fixed,
     start: int,
-    stop: int,
     relaxation: float,
     sweeps: int,
     tolerance: float,
 ) -> None:
-    """Equations 12 and 13 as `models.eals.rows` states them, for S = c × diag(spectrum)."""
+    """Equations 12 and 13 as `models.eals.rows` states them, for S = c × diag(spectrum).
+
+    `rows` are the factors of the block's rows from `start` on.
+    """
     indptr, columns, weights, row_c, reg = block
     other, column_c, spectrum = fixed
     rank, entries, longest = len(spectrum), len(columns), 0
+    stop = start + len(rows)
     for r in range(start, stop):
         longest = max(longest, indptr[r + 1] - indptr[r])
     scratch = new_scratch(rank, longest)
     for r in range(start, stop):
         first, count = indptr[r], indptr[r + 1] - indptr[r]
-        x, own, w = address(rows, r * rank), address(columns, first), address(weights, first)
+        x = address(rows, (r - start) * rank)
+        own, w = address(columns, first), address(weights, first)
         if not count:
             for f in range(rank):
                 x[f] = 0

@@ -7,7 +7,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from freshrank.models.arrays import F32
+from freshrank.models.arrays import F32, Array
 from freshrank.models.eals import batch as eals
 from freshrank.models.online.fold_in import row_regs
 from freshrank.models.online.recipe import Recipe
@@ -18,6 +18,9 @@ from freshrank.store.live.write.build import Builder
 from freshrank.store.records.model import Model
 
 SEED = 0
+# Beyond this size a fit holds the users' factors in half the memory. No model keeps them. That
+# takes one more kernel, which is compiled when it is first needed.
+_MOST_WIDE_BYTES = 128 << 20
 
 # Called with a head's name, the iteration just finished, and the objective.
 OnIteration = Callable[[str, int, float], None]
@@ -42,7 +45,7 @@ class Cluster:
         with serial_blas():
             return run_spans(call, spans, self.threads)
 
-    def fit_eals(self, weights: Any, c: F32, **settings: Any) -> tuple[F32, F32]:
+    def fit_eals(self, weights: Any, c: F32, **settings: Any) -> tuple[Array, F32]:
         return eals.fit(weights, c, **settings)
 
     def fit_primal_cr(self, comparisons: Comparisons, **settings: Any) -> tuple[F32, F32]:
@@ -81,6 +84,7 @@ def fit_interest(
             seed=SEED,
             threads=threads,
             on_iteration=_reporter("interest", on_iteration),
+            narrow=4 * recipe.rank * weights.shape[0] > _MOST_WIDE_BYTES,
         )
     except np.linalg.LinAlgError:  # It diverged. Such a model is rejected, with that reason.
         factors = np.full((items, recipe.rank), np.nan, np.float32)

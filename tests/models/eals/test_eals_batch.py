@@ -5,7 +5,7 @@ import pytest
 import scipy.sparse as sp
 from numpy.testing import assert_allclose, assert_array_equal
 
-from freshrank.models.eals import batch, blocks
+from freshrank.models.eals import batch, bfloat16, blocks
 from tests.models import movielens
 from tests.models import naive_eals as naive
 
@@ -76,6 +76,23 @@ def test_the_seed_alone_decides_the_result():
     one, three = (fit(*arguments, threads=threads) for threads in (1, 3))
     assert_array_equal(np.vstack(one), np.vstack(three))
     assert not np.allclose(one[1], fit(*arguments, seed=1)[1])
+
+
+def test_bfloat16_holds_the_nearest_number():
+    values = np.float32([0, -3.5, 1 + 2**-7, 1 + 2**-9, 1 + 3 * 2**-9, -2 + 2**-9, np.inf, np.nan])
+    bfloat16.put(stored := np.zeros(len(values), bfloat16.STORAGE), values)
+    nearest = [0, -3.5, 1 + 2**-7, 1, 1 + 2**-7, -2, np.inf, np.nan]
+    assert_array_equal(bfloat16.widened(stored), np.float32(nearest))
+
+
+def test_users_in_half_the_memory_give_as_good_a_fit():
+    weights, c, *regs = arguments = problem(3000, 2500, 0.01)
+    wide, reported = fit(*arguments, iterations=15), {}
+    P, Q = fit(*arguments, iterations=15, narrow=True, on_iteration=reported.__setitem__)
+    assert P.nbytes == wide[0].nbytes // 2
+    reached = batch.objective(weights, bfloat16.widened(P), Q, c, *regs)
+    assert reached == pytest.approx(batch.objective(weights, *wide, c, *regs), rel=1e-4)
+    assert reported[15] == pytest.approx(reached)
 
 
 def test_separate_blocks_give_the_whole_half_step():

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from freshrank.models.arrays import F32, F64
+from freshrank.models.arrays import F32, F64, Array
 from freshrank.models.eals import batch
 from freshrank.models.eals.blocks import Block, Fixed, improve
 from freshrank.models.threads import split_rows
@@ -17,12 +17,12 @@ from freshrank.workers.trainer.cluster.shards import Shards, worker_threads
 
 
 def _improve(
-    block: Block, rows: F32, basis: F32, fixed: Fixed, relaxation: float
-) -> tuple[F32, F64]:
+    block: Block, rows: Array, basis: F32, fixed: Fixed, relaxation: float
+) -> tuple[Array, F64]:
     return rows, improve(block, rows, basis, fixed, relaxation, worker_threads())
 
 
-def _observed_loss(block: Block, P: F32, Q: F32, c: F32) -> float:
+def _observed_loss(block: Block, P: Array, Q: F32, c: F32) -> float:
     return batch.observed_loss(block, P, Q, c, worker_threads())
 
 
@@ -35,7 +35,7 @@ class _Side:
             client, self._spans, lambda span: Block.of(matrix[span], c[span], reg[span])
         )
 
-    def step(self, rows: F32, basis: F32, fixed: Fixed, relaxation: float) -> F64:
+    def step(self, rows: Array, basis: F32, fixed: Fixed, relaxation: float) -> F64:
         answers = self._shards.each(_improve, basis, fixed, relaxation, own=lambda s: (rows[s],))
         cache = np.zeros(basis.shape)
         for span, (improved, share) in zip(self._spans, answers, strict=True):
@@ -43,7 +43,7 @@ class _Side:
             cache += share
         return cache
 
-    def observed_loss(self, P: F32, Q: F32, c: F32) -> float:
+    def observed_loss(self, P: Array, Q: F32, c: F32) -> float:
         return sum(self._shards.each(_observed_loss, Q, c, own=lambda span: (P[span],)))
 
 
@@ -60,9 +60,10 @@ def fit(
     seed: int,
     threads: int | None = None,
     on_iteration: Callable[[int, float], None] | None = None,
-) -> tuple[F32, F32]:
+    narrow: bool = False,
+) -> tuple[Array, F32]:
     """`models.eals.batch.fit`, in this many parts."""
-    P, Q = batch.initial_factors(weights.shape, rank, seed)
+    P, Q = batch.initial_factors(weights.shape, rank, seed, narrow)
     users = _Side(client, parts, weights, np.ones(len(P), np.float32), user_reg)
     items = _Side(client, parts, weights.T.tocsr(), c, item_reg)
 

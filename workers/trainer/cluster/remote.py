@@ -8,7 +8,7 @@ from typing import Any
 
 from distributed import Client
 
-from freshrank.models.arrays import F32
+from freshrank.models.arrays import F32, Array
 from freshrank.models.primal_cr.problem import Comparisons
 from freshrank.workers.trainer.cluster import eals, primal_cr, shards
 from freshrank.workers.trainer.cluster.shards import ClusterError, Shards, usable_workers
@@ -93,7 +93,7 @@ class DaskCluster(Cluster):
             partial(super().map, function, items),
         )
 
-    def fit_eals(self, weights: Any, c: F32, **settings: Any) -> tuple[F32, F32]:
+    def fit_eals(self, weights: Any, c: F32, **settings: Any) -> tuple[Array, F32]:
         if not weights.nnz:  # There may not even be a row to deal out.
             return super().fit_eals(weights, c, **settings)
         return self._fit(eals.fit, super().fit_eals, weights, c, **settings)
