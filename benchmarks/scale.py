@@ -11,6 +11,7 @@ import threading
 import time
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
+from math import nan
 from pathlib import Path
 from typing import Any
 
@@ -34,6 +35,7 @@ ROLES = ("api", "updater", "trainer", "redis")
 PATIENCE_S = 7200
 FLAGS = *STILL, "--max-import-bytes", 16 << 30, "--admin-timeout-s", PATIENCE_S
 EDITS, EDITORS = 2000, 4
+LEAST_FREE_MB = 700
 
 Figures = dict[str, float]
 
@@ -45,6 +47,25 @@ def pss_mb(service: Service, role: str | None = None) -> float:
         with contextlib.suppress(psutil.Error):
             total += psutil.Process(pid).memory_full_info().pss
     return total / MB
+
+
+@contextlib.contextmanager
+def sparing_the_machine(service: Service) -> Iterator[None]:
+    """Kill the service before memory runs out, since a machine with no swap may then hang."""
+    done = threading.Event()
+
+    def watch() -> None:
+        while psutil.virtual_memory().available > LEAST_FREE_MB * MB:
+            if done.wait(0.1):
+                return
+        print(f"Under {LEAST_FREE_MB} MB are free, so the service is killed.", flush=True)
+        service.kill()
+
+    threading.Thread(target=watch).start()
+    try:
+        yield
+    finally:
+        done.set()
 
 
 @contextlib.contextmanager
@@ -183,12 +204,12 @@ def edit_and_export(service: Service, users: list[str], figures: Figures) -> Non
     assert lines == service.status()["events"]
 
 
-def run(events: int, folder: Path, name: Callable[[int], str]) -> Figures:
-    file, figures = folder / "events.csv", Figures()
+def run(events: int, folder: Path, name: Callable[[int], str], figures: Figures) -> None:
+    file = folder / "events.csv"
     write_events(file, events, name)
     release_memory()
     users = list(map(name, np.random.default_rng(0).choice(events // 10, 3 * EDITS, False)))
-    with Service(folder / "data", *FLAGS) as service:
+    with Service(folder / "data", *FLAGS) as service, sparing_the_machine(service):
         service.http.timeout = PATIENCE_S
         grow_and_learn(service, file, users, figures)
         edit_and_export(service, users, figures)
@@ -206,18 +227,24 @@ def run(events: int, folder: Path, name: Callable[[int], str]) -> Figures:
         figures["each further API process, MB"] = (
             pss_mb(service, "api") + pss_mb(service, "updater") - one
         ) / 3
-    return figures
+
+
+def print_table(results: dict[int, Figures]) -> None:
+    print(f"{'events':<38}" + "".join(f"{size:>12,}" for size in results) + "   ratio")
+    for name in next(iter(results.values())):
+        values = [figures.get(name, nan) for figures in results.values()]
+        row = "".join(f"{value:>12,.2f}" for value in values)
+        print(f"{name:<38}{row}{values[-1] / values[0]:>7.1f}×")
 
 
 if __name__ == "__main__":
     print(hardware())
     sizes = [int(size) for size in sys.argv[1:] if size != "--uuid"] or [1_000_000, 10_000_000]
-    results = []
-    for size in sizes:
-        with tempfile.TemporaryDirectory() as scratch:
-            results.append(run(size, Path(scratch), as_uuid if "--uuid" in sys.argv else str))
-    print(f"{'events':<38}" + "".join(f"{size:>12,}" for size in sizes) + "   ratio")
-    for name in results[0]:
-        values = [result[name] for result in results]
-        row = "".join(f"{value:>12,.2f}" for value in values)
-        print(f"{name:<38}{row}{values[-1] / values[0]:>7.1f}×")
+    name = as_uuid if "--uuid" in sys.argv else str
+    results = {size: Figures() for size in sizes}
+    try:
+        for size, figures in results.items():
+            with tempfile.TemporaryDirectory() as scratch:
+                run(size, Path(scratch), name, figures)
+    finally:
+        print_table(results)
