@@ -151,7 +151,8 @@ class State:
         capacity: Mapping[str, int] | None = None,
     ) -> "State":
         """A state for another model, with all that history decides except for the events."""
-        state = State.allocate(about, self.rows_to_copy() | dict(rows or {}), folders, capacity)
+        least = {name: max(n, (rows or {}).get(name, 0)) for name, n in self.rows_to_copy().items()}
+        state = State.allocate(about, least, folders, capacity)
         state.copy_from(self)
         return state
 

@@ -16,7 +16,7 @@ from freshrank.models.online.recipe import Reranker
 from freshrank.models.online.scale import set_scale
 from freshrank.models.online.trend import start_trend
 from freshrank.models.threads import split_rows
-from freshrank.store.live.state import EVENTS_TABLE, ID_TABLES, OLDEST, About, State
+from freshrank.store.live.state import ID_TABLES, OLDEST, About, State, rows_for
 from freshrank.store.live.write.catalogue import change_items
 from freshrank.store.live.write.install import about_model, install, place_described, set_recipe
 from freshrank.store.live.write.writer import Writer
@@ -49,8 +49,9 @@ def discarding(state: State) -> Iterator[State]:
 class Builder:
     """History with its ids turned into rows. One builder makes states for any number of models.
 
-    `events` is a table in order of time. `outline` is a state with all but its events. Popular
-    items get the first rows, so that top-k finds good scores early and can rule out most others.
+    `events` is a table in order of time. `outline` is a state with all but its events and its
+    users' rows. Popular items get the first rows, so that top-k finds good scores early and can
+    rule out most others.
     """
 
     def __init__(self, events: Any, catalogue: Any = None, types: TypeTable = KNOWN_TYPES) -> None:
@@ -62,7 +63,7 @@ class Builder:
         counts = pc.value_counts(items.places).field("counts").to_numpy()
         writer.intern("item_ids", items.distinct().take(np.argsort(-counts, kind="stable")))
         self.rows = writer.rows_of(events)
-        writer.make_room()
+        writer.make_room(users=0)
         self.events = self._sharing_rows(events)
         self.clock, ledger = Clock(self.rows.times, self.rows.users), self.outline.ledger
         ledger.parameters["tick"][0] = self.clock.tick
@@ -90,14 +91,17 @@ class Builder:
     @cached_property
     def _gathered(self) -> tuple[Matrices, t.Ledger]:
         scratch, users = self.outline.without_user_ids(), self.rows.users
-        shape = scratch.count(t.USERS), scratch.count(t.ITEMS)
+        shape = len(self.outline.user_ids), scratch.count(t.ITEMS)
         writer = Writer(scratch, self.types)
+        writer.make_room(users=shape[0])
         parts = min(1 + len(users) // _EVENTS_A_PART, _MOST_PARTS)
         ends = np.zeros(shape[0] + 1, np.int64)
         np.add.at(ends[1:], users, 1)
+        spans = split_rows(np.cumsum(ends), parts)
+        del ends
 
         def gathered() -> Iterator[Gathered]:
-            for start, stop in split_rows(np.cumsum(ends), parts):
+            for start, stop in spans:
                 scratch.ledger.counters[t.EVENTS] = 0
                 scratch.ledger.items["newest"][: shape[1]] = t.NONE
                 writer.record_history(self.rows.take((users >= start) & (users < stop)))
@@ -126,7 +130,7 @@ class Builder:
         self, about: About, folders: Sequence[Path] = (), trend_time: float | None = None
     ) -> State:
         """A new state with this history, for `serve_model` to finish."""
-        room = {EVENTS_TABLE: len(self.events)}
+        room = rows_for(len(self.outline.user_ids), len(self.outline.item_ids), len(self.events))
         with discarding(self.outline.copy(about, folders, room)) as state:
             Writer(state, self.types).record_history(self.rows)
             set_pace(state, self.clock.pace(about.trend_span, trend_time))

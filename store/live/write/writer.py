@@ -116,10 +116,13 @@ class Writer:
         coded = Coded.of(column)
         return coded.spread(self.intern(table, coded.distinct()), t.NONE)
 
-    def make_room(self, new_events: int = 0) -> None:
-        """Give every id its rows, and reserve more for this many events."""
-        state = self.state
-        users, items = max(len(state.user_ids), state.count(t.USERS)), len(state.item_ids)
+    def make_room(self, new_events: int = 0, users: int | None = None) -> None:
+        """Give every id its rows, and reserve more for this many events.
+
+        `users` stands in for the number of users' ids.
+        """
+        state, items = self.state, len(self.state.item_ids)
+        users = max(len(state.user_ids) if users is None else users, state.count(t.USERS))
         if state.count(t.TYPES) < len(state.type_ids):
             self._describe_types()
         state.reserve(rows_for(users, items, state.count(t.EVENTS) + new_events))
