@@ -16,6 +16,8 @@ COPY README.md ./
 COPY freshrank freshrank
 COPY service service
 COPY workers workers
+COPY lists lists
+COPY files files
 COPY store store
 COPY models models
 RUN sh install.sh freshrank

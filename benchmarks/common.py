@@ -14,7 +14,7 @@ import scipy.sparse as sp
 from pyarrow import csv
 
 from freshrank.models.arrays import I32
-from freshrank.models.threads import cpu_limit
+from freshrank.models.kernels.threads import cpu_limit
 
 _ROOT = Path(__file__).resolve().parent.parent
 DATA = Path(os.environ.get("FRESHRANK_TEST_DATA", _ROOT.parent / "shared" / "data"))

@@ -19,7 +19,7 @@ from benchmarks.common import REAL_LOGS, Timings, hardware, real_log, report, sy
 from freshrank.models.arrays import F32
 from freshrank.models.eals.batch import objective
 from freshrank.models.eals.estimator import EALS
-from freshrank.models.threads import cpu_limit
+from freshrank.models.kernels.threads import cpu_limit
 
 PEER_ITERATIONS = 15
 MAX_ITERATIONS = 60

@@ -9,9 +9,9 @@ from implicit.cpu.als import AlternatingLeastSquares
 from threadpoolctl import threadpool_limits
 
 from benchmarks.common import hardware, report, synthetic_log, time_interleaved
+from freshrank.models.kernels.threads import cpu_limit
 from freshrank.models.primal_cr.estimator import PrimalCR
 from freshrank.models.primal_cr.user import refresh_user
-from freshrank.models.threads import cpu_limit
 
 RATINGS = 1_000_000
 SHAPES = [(6_040, 3_706), (50_000, 20_000)]  # the first is that of MovieLens 1M

@@ -7,10 +7,10 @@ import numpy as np
 
 from benchmarks.common import DATA, hardware, report, time_interleaved
 from freshrank.models.arrays import Array
+from freshrank.models.kernels.threads import cpu_limit
 from freshrank.models.ranksvm.centres import fit_centres
 from freshrank.models.ranksvm.estimator import KernelRankSVM
 from freshrank.models.ranksvm.gram import rbf
-from freshrank.models.threads import cpu_limit
 from tests.models import mq2008
 
 C, GAMMA = 0.25, 2**-5

@@ -24,10 +24,10 @@ from benchmarks.catalogues import whole_catalogue
 from benchmarks.common import hardware
 from freshrank.serve.embedded import connect
 from freshrank.settings import Settings
+from freshrank.store.archive.manifest import read_manifest
 from freshrank.store.live.memory import release_memory
-from freshrank.store.live.replica import Replica
-from freshrank.store.live.view import View
-from freshrank.store.redis.manifest import read_manifest
+from freshrank.store.replica.folder import Replica
+from freshrank.store.replica.view import View
 from tests.harness import STILL, Service
 
 MB = 1e6

@@ -19,12 +19,12 @@ import pyarrow.parquet as pq
 
 from benchmarks.catalogues import event_table, whole_catalogue
 from benchmarks.common import duration, hardware
+from freshrank.lists.scenarios import scenario_named
 from freshrank.serve.embedded import connect
 from freshrank.service.list_counts import ListCounter
 from freshrank.settings import Settings
-from freshrank.store.live.read.scenarios import scenario_named
-from freshrank.store.live.replica import Replica
-from freshrank.store.live.view import View
+from freshrank.store.replica.folder import Replica
+from freshrank.store.replica.view import View
 from tests.harness import STILL, Service
 
 ROUNDS, USERS = 3, 20_000

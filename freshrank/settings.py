@@ -15,9 +15,9 @@ from pydantic_settings import (
     SettingsError,
 )
 
+from freshrank.files.options import CatalogueOptions, ReadOptions
 from freshrank.models.errors import InvalidInputError
 from freshrank.service.settings import ApiSettings
-from freshrank.store.files.options import CatalogueOptions, ReadOptions
 from freshrank.store.redis.database import DatabaseSettings
 from freshrank.workers.settings import WorkerSettings
 

@@ -11,7 +11,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from freshrank.models.arrays import F64
-from freshrank.models.jit import inline, kernel
+from freshrank.models.kernels.jit import inline, kernel
 
 # Rows of conjugate gradient's state: s, r = −g − Hs, M⁻¹r, the direction p, and Mp.
 STEP, RESIDUAL, SCALED, DIRECTION, IMAGE = range(5)

@@ -19,7 +19,7 @@ from typing import NamedTuple
 import numpy as np
 
 from freshrank.models.arrays import F64, I32, I64
-from freshrank.models.jit import borrowing, helper, inner, kernel
+from freshrank.models.kernels.jit import borrowing, helper, inner, kernel
 
 # Beyond either limit, a Fenwick tree replaces the table of prefix sums.
 _TABLE_WIDTH = 32

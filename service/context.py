@@ -16,12 +16,12 @@ from freshrank.service.pools import Pool, SlowLane
 from freshrank.service.settings import ApiSettings
 from freshrank.service.storage import Storage
 from freshrank.store.live.read.users import has_user
-from freshrank.store.live.replica import NotReadyError, Replica
 from freshrank.store.live.state import State
-from freshrank.store.live.view import View
 from freshrank.store.records.jobs import OUTAGE_S
 from freshrank.store.records.positions import format_position, parse_position
 from freshrank.store.redis.database import Database, UnavailableError
+from freshrank.store.replica.folder import NotReadyError, Replica
+from freshrank.store.replica.view import View
 
 Result = TypeVar("Result")
 

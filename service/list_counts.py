@@ -10,11 +10,11 @@ import threading
 
 import numpy as np
 
-from freshrank.store.live.metrics import SharedCounts
-from freshrank.store.live.replica import Replica
+from freshrank.store.list_counts import add_lists
 from freshrank.store.records.list_ids import tag_of
 from freshrank.store.redis.database import Database, UnavailableError
-from freshrank.store.redis.list_counts import add_lists
+from freshrank.store.replica.folder import Replica
+from freshrank.store.replica.metrics import SharedCounts
 
 FLUSH_S = 1.0
 # Twice the ids that scenarios can have at one time.

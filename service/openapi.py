@@ -10,9 +10,9 @@ from fastapi import FastAPI
 from fastapi.openapi.utils import get_openapi
 from pydantic import BaseModel, Field, TypeAdapter
 
+from freshrank.files import Report
 from freshrank.service.http import answers, problems
 from freshrank.service.http.access import is_tracker, needed_key
-from freshrank.store.files import Report
 from freshrank.store.records.attributes import Value
 from freshrank.store.records.fields import Id, Timestamp
 from freshrank.store.records.scenarios import Scenario

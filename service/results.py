@@ -9,9 +9,9 @@ from prometheus_client import generate_latest
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 from prometheus_client.registry import Collector
 
+from freshrank.lists.results.tally import Credits, Served, Tally
+from freshrank.lists.scenarios import LiveScenario, scenario_named, stored_scenarios
 from freshrank.service.context import Context
-from freshrank.store.live.read.results import Credits, Served, Tally
-from freshrank.store.live.read.scenarios import LiveScenario, scenario_named, stored_scenarios
 from freshrank.store.records.list_ids import tag_of
 from freshrank.store.records.positions import position_time_us
 from freshrank.store.records.scenarios import DEFAULT

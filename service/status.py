@@ -9,18 +9,18 @@ from freshrank.models.errors import FormatError
 from freshrank.service.context import Context
 from freshrank.service.http.metrics import RequestCounts, histogram
 from freshrank.service.storage import Storage, describe_job
-from freshrank.store.live import metrics
-from freshrank.store.live.heartbeat import read_pulse
 from freshrank.store.live.read.status import data_warnings, sizes, unknown_types
-from freshrank.store.live.replica import Replica
+from freshrank.store.log.stream import Head
 from freshrank.store.records.jobs import PENDING, Job
 from freshrank.store.records.positions import format_position
 from freshrank.store.redis import server
-from freshrank.store.redis.check import quick_findings
 from freshrank.store.redis.database import Database, UnavailableError
 from freshrank.store.redis.heartbeats import SILENT_S, Beat, alive, read_beats
 from freshrank.store.redis.lease import Lease
-from freshrank.store.redis.log import Head
+from freshrank.store.repair.check import quick_findings
+from freshrank.store.replica import metrics
+from freshrank.store.replica.folder import Replica
+from freshrank.store.replica.heartbeat import read_pulse
 
 
 class _Stored(NamedTuple):

@@ -9,25 +9,25 @@ import pyarrow as pa
 from freshrank.models.errors import BehindError
 from freshrank.service.pools import Pool
 from freshrank.service.settings import ApiSettings
+from freshrank.store.archive.categories import admit_categories
+from freshrank.store.archive.export import events_by_time
+from freshrank.store.archive.history import current_catalogue, events_of
+from freshrank.store.archive.manifest import require_whole
+from freshrank.store.archive.registry import ModelRecord, Registry
+from freshrank.store.jobs import Jobs
+from freshrank.store.list_counts import forget_lists, read_lists
 from freshrank.store.live.read.attributes import has_column
 from freshrank.store.live.state import State
-from freshrank.store.live.view import View
+from freshrank.store.log.stream import Head, Log
 from freshrank.store.records.entries import Content, Items
 from freshrank.store.records.events import Event
 from freshrank.store.records.items import deletion, put_changes
 from freshrank.store.records.jobs import Job
 from freshrank.store.records.positions import parse_position
-from freshrank.store.redis.categories import admit_categories
-from freshrank.store.redis.check import check
 from freshrank.store.redis.database import Database, UnavailableError
 from freshrank.store.redis.errors import require_room
-from freshrank.store.redis.export import events_by_time
-from freshrank.store.redis.history import current_catalogue, events_of
-from freshrank.store.redis.jobs import Jobs
-from freshrank.store.redis.list_counts import forget_lists, read_lists
-from freshrank.store.redis.log import Head, Log
-from freshrank.store.redis.manifest import require_whole
-from freshrank.store.redis.registry import ModelRecord, Registry
+from freshrank.store.repair.check import check
+from freshrank.store.replica.view import View
 
 Result = TypeVar("Result")
 

@@ -5,21 +5,21 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from freshrank.models.errors import FormatError
-from freshrank.service.context import Context
-from freshrank.store.files import CheckedFile, ReadOptions, read_events, read_items
-from freshrank.store.files.catalogue import import_items
-from freshrank.store.files.importer import (
+from freshrank.files import CheckedFile, ReadOptions, read_events, read_items
+from freshrank.files.importing.catalogue import import_items
+from freshrank.files.importing.importer import (
     Imported,
     find_titles,
     import_events,
     note_unlisted,
     too_old,
 )
+from freshrank.models.errors import FormatError
+from freshrank.service.context import Context
+from freshrank.store.archive.history import current_catalogue
 from freshrank.store.live.memory import release_memory
 from freshrank.store.records.positions import format_position
 from freshrank.store.redis.database import UnavailableError
-from freshrank.store.redis.history import current_catalogue
 
 
 class _Pace:

@@ -17,7 +17,7 @@ import psutil
 import redis
 
 from freshrank.serve.embedded import socket_path
-from freshrank.store.live.replica import Replica
+from freshrank.store.replica.folder import Replica
 
 COMMAND = (sys.executable, "-m", "freshrank")
 # Flags that keep the model and the snapshots still unless a test asks for a change.

@@ -4,9 +4,9 @@ import json
 import re
 import subprocess
 
+from freshrank.files import ReadOptions
 from freshrank.service.settings import ApiSettings
 from freshrank.settings import ServeSettings, Settings, load_settings
-from freshrank.store.files import ReadOptions
 from freshrank.store.redis.database import DatabaseSettings
 from freshrank.workers.settings import WorkerSettings
 from tests.harness import wait_for

@@ -4,9 +4,9 @@ from dataclasses import replace
 
 import numpy as np
 
+from freshrank.lists import page as lists
+from freshrank.lists.queries import RecommendQuery
 from freshrank.models.online.recipe import Recipe
-from freshrank.store.live.read import lists
-from freshrank.store.live.read.queries import RecommendQuery
 from freshrank.store.live.write.build import Builder
 from freshrank.store.live.write.writer import Writer
 from freshrank.store.records.events import Event, event_table, resolve_type

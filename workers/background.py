@@ -8,7 +8,7 @@ from collections.abc import Callable
 from concurrent.futures import Future
 from typing import TypeVar
 
-from freshrank.models.threads import cpu_limit
+from freshrank.models.kernels.threads import cpu_limit
 from freshrank.store.live.memory import release_memory
 
 Result = TypeVar("Result")

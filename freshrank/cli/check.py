@@ -17,10 +17,10 @@ from freshrank.models.errors import FreshrankError, InvalidInputError
 from freshrank.serve import embedded
 from freshrank.serve.programs import choose_server
 from freshrank.settings import Settings, load_settings
-from freshrank.store.live.replica import Replica
-from freshrank.store.redis import check as store_check
 from freshrank.store.redis.database import Database, UnavailableError
 from freshrank.store.redis.server import require_usable
+from freshrank.store.repair import check as store_check
+from freshrank.store.replica.folder import Replica
 
 
 @contextlib.contextmanager

@@ -5,7 +5,7 @@ from typing import Annotated
 
 import typer
 
-from freshrank.store.files import BadFileError, CheckedFile, ReadOptions, read_events, read_items
+from freshrank.files import BadFileError, CheckedFile, ReadOptions, read_events, read_items
 from freshrank.terminal import progress_bar, say
 
 File = Annotated[

@@ -11,10 +11,10 @@ from rich.console import Console
 from freshrank import logs
 from freshrank.cli.files import File, check_file
 from freshrank.cli.flags import Config, given, with_flags
+from freshrank.files import ReadOptions
 from freshrank.models.errors import InvalidInputError
 from freshrank.models.online.recipe import Recipe
 from freshrank.settings import Settings, load_settings
-from freshrank.store.files import ReadOptions
 from freshrank.store.records.items import upserts
 from freshrank.terminal import progress_bar, say
 

@@ -13,9 +13,9 @@ import typer
 from freshrank.cli.client import DEFAULT_URL, LONG_S, Client, Key, Url
 from freshrank.cli.files import File, check_file
 from freshrank.cli.flags import parsed, with_flags
+from freshrank.files import CheckedFile, ReadOptions
+from freshrank.files.platforms import ORDERS
 from freshrank.models.errors import FreshrankError
-from freshrank.store.files import CheckedFile, ReadOptions
-from freshrank.store.files.platforms import ORDERS
 from freshrank.store.records.events import EVENT_SCHEMA
 from freshrank.terminal import progress_bar, say
 

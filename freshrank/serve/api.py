@@ -18,7 +18,7 @@ from freshrank.serve.short_cut import Round, ShortCutProtocol
 from freshrank.service.app import make_app
 from freshrank.service.context import Context
 from freshrank.settings import Settings
-from freshrank.store.live.replica import Replica
+from freshrank.store.replica.folder import Replica
 
 _REQUESTS_FINISH_S = 10
 # Longer than the idle timeout of the usual load balancers, so that they close first.

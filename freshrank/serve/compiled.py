@@ -19,7 +19,7 @@ def _marker() -> Path:
     """A file that exists once every kernel is in the cache."""
     from llvmlite import binding
 
-    from freshrank.models.jit import cache_root, fingerprint
+    from freshrank.models.kernels.jit import cache_root, fingerprint
 
     target = os.environ.get("NUMBA_CPU_NAME") or binding.get_host_cpu_name()
     features = os.environ.get("NUMBA_CPU_FEATURES")

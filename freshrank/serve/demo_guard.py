@@ -1,8 +1,8 @@
 """`--demo` must not mix its synthetic events with real ones."""
 
 from freshrank.models.errors import InvalidInputError
+from freshrank.store.archive.history import events_of, open_log
 from freshrank.store.redis.database import Database
-from freshrank.store.redis.history import events_of, open_log
 
 # The first release did not mark a demo's store, so that is known by one of its viewers.
 _A_VIEWER = "sci-fi-fan-1"

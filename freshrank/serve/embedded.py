@@ -6,8 +6,8 @@ from urllib.parse import quote
 
 from freshrank.models.errors import FreshrankError
 from freshrank.settings import Settings
-from freshrank.store.live.replica import Replica
 from freshrank.store.redis.database import Database
+from freshrank.store.replica.folder import Replica
 
 _LONGEST_SOCKET_PATH = 100
 # Long work, unlike a request, can wait for a Redis that is busy.

@@ -9,21 +9,21 @@ from pathlib import Path
 from typing import TypeVar
 
 from freshrank import demo
+from freshrank.files import BadFileError, ReadOptions, read_events, read_items
+from freshrank.files.importing.catalogue import import_items, was_applied
+from freshrank.files.importing.importer import import_events, was_loaded
+from freshrank.files.reader import read_as_released
 from freshrank.serve import embedded
 from freshrank.serve.demo_guard import claim_for_demo
 from freshrank.settings import Settings
-from freshrank.store.files import BadFileError, ReadOptions, read_events, read_items
-from freshrank.store.files.catalogue import import_items, was_applied
-from freshrank.store.files.importer import import_events, was_loaded
-from freshrank.store.files.reader import read_as_released
-from freshrank.store.live.replica import NotReadyError, Replica
-from freshrank.store.live.view import View
+from freshrank.store.archive.history import open_log
+from freshrank.store.jobs import Jobs
+from freshrank.store.log.stream import Log
 from freshrank.store.records.entries import ScenarioChange
 from freshrank.store.records.positions import parse_position
 from freshrank.store.redis.database import Database, UnavailableError
-from freshrank.store.redis.history import open_log
-from freshrank.store.redis.jobs import Jobs
-from freshrank.store.redis.log import Log
+from freshrank.store.replica.folder import NotReadyError, Replica
+from freshrank.store.replica.view import View
 from freshrank.terminal import progress_bar
 
 log = logging.getLogger(__name__)

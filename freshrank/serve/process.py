@@ -8,10 +8,10 @@ import time
 from collections.abc import Sequence
 from math import inf
 
-from freshrank.models.threads import cpu_limit
+from freshrank.models.kernels.threads import cpu_limit
 from freshrank.settings import ROLES, Settings
-from freshrank.store.live.heartbeat import read_pulse
-from freshrank.store.live.replica import Replica
+from freshrank.store.replica.folder import Replica
+from freshrank.store.replica.heartbeat import read_pulse
 
 _FIRST_DELAY_S, _LONGEST_DELAY_S, _HEALTHY_AFTER_S = 0.05, 5.0, 3.0
 _SECOND_LOOK_S = 2.0

@@ -12,9 +12,9 @@ from freshrank import logs
 from freshrank.models.errors import FreshrankError
 from freshrank.serve import embedded
 from freshrank.settings import Settings
-from freshrank.store.live.heartbeat import Heartbeat
 from freshrank.store.live.memory import release_memory
-from freshrank.store.live.replica import Replica
+from freshrank.store.replica.folder import Replica
+from freshrank.store.replica.heartbeat import Heartbeat
 
 log = logging.getLogger("freshrank")
 

@@ -19,8 +19,8 @@ from freshrank.serve.programs import Server, choose_server
 from freshrank.serve.roles import FATAL
 from freshrank.service.settings import is_loopback
 from freshrank.settings import Settings
-from freshrank.store.live.replica import Replica
 from freshrank.store.redis.database import UnavailableError
+from freshrank.store.replica.folder import Replica
 
 log = logging.getLogger(__name__)
 

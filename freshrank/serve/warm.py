@@ -7,16 +7,17 @@ from dataclasses import replace
 import numpy as np
 import pyarrow as pa
 
+from freshrank.files.importing.keys import row_keys
+from freshrank.lists import page as lists
+from freshrank.lists.queries import RecommendQuery
+from freshrank.lists.warm import warm_rules
 from freshrank.models.online.recipe import Recipe
 from freshrank.models.online.scale import judge
 from freshrank.models.ranking import similar
 from freshrank.models.ranking.explain import sources
 from freshrank.models.ranking.request import NO_ROWS, Request
 from freshrank.service.settings import ApiSettings
-from freshrank.store.files.keys import row_keys
-from freshrank.store.live.read import items, lists, ratings, status
-from freshrank.store.live.read.queries import RecommendQuery
-from freshrank.store.live.read.warm import warm_rules
+from freshrank.store.live.read import items, ratings, status
 from freshrank.store.live.state import ID_TABLES, About, State
 from freshrank.store.live.write.build import Builder
 from freshrank.store.live.write.catalogue import change_items

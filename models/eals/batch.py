@@ -13,8 +13,8 @@ from freshrank.models.arrays import F32, F64, I64, Array
 from freshrank.models.eals import bfloat16
 from freshrank.models.eals.bfloat16 import widened
 from freshrank.models.eals.blocks import Block, Fixed, chunks, eigenbasis, improve, solve, turn
-from freshrank.models.jit import kernel
-from freshrank.models.threads import run_spans, serial_blas
+from freshrank.models.kernels.jit import kernel
+from freshrank.models.kernels.threads import run_spans, serial_blas
 
 INITIAL_SCALE = 0.01
 # Overshooting each coordinate's minimum by half takes about half as many iterations.

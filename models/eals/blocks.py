@@ -20,9 +20,9 @@ from freshrank.models.eals.rows import (
     new_scratch,
     pack_entry,
 )
-from freshrank.models.jit import kernel
-from freshrank.models.threads import run_spans, split_rows
-from freshrank.models.vectors import LANES, address, flush, load, splat, store, total
+from freshrank.models.kernels.jit import kernel
+from freshrank.models.kernels.threads import run_spans, split_rows
+from freshrank.models.kernels.vectors import LANES, address, flush, load, splat, store, total
 
 # Spans depend on the data alone, so that sums come out the same for any number of threads.
 _SPAN_ENTRIES = 12_000

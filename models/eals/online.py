@@ -8,7 +8,7 @@ import scipy.sparse as sp
 from freshrank.models.arrays import F32, I32, I64, Array
 from freshrank.models.eals.batch import gram
 from freshrank.models.eals.rows import move_gram, solve_row
-from freshrank.models.jit import brief, helper, inline, inner
+from freshrank.models.kernels.jit import brief, helper, inline, inner
 
 _START, _COUNT, _ROOM = range(3)
 

@@ -17,8 +17,8 @@ block of the Hessian. Forward substitution then gives the very steps that eight 
 import numpy as np
 
 from freshrank.models.arrays import F32, F64, I32
-from freshrank.models.jit import helper, inner, kernel
-from freshrank.models.vectors import (
+from freshrank.models.kernels.jit import helper, inner, kernel
+from freshrank.models.kernels.vectors import (
     LANES,
     Pointer,
     Vector,

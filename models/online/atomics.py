@@ -14,7 +14,7 @@ from numba import types
 from numba.core import cgutils
 
 from freshrank.models.arrays import Array
-from freshrank.models.jit import helper, intrinsic, kernel
+from freshrank.models.kernels.jit import helper, intrinsic, kernel
 
 # About 150 ms in all, which outlasts a writer that used up its container's share of 100 ms.
 _NAPS, _NAP_US = 1500, 50

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from freshrank.models.arrays import I32, I64, Array
-from freshrank.models.jit import helper
+from freshrank.models.kernels.jit import helper
 from freshrank.models.online.tables import DAY, HOUR, MINUTE, Ledger
 
 # A user's events with no basket belong together if no pause between them is longer than this.

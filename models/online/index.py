@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from freshrank.models.arrays import F32, I32, U8
-from freshrank.models.jit import as_int, helper, inner, kernel
+from freshrank.models.kernels.jit import as_int, helper, inner, kernel
 from freshrank.models.online.tables import (
     BLOCK,
     DIRECTION_WEIGHT,

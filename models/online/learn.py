@@ -10,7 +10,7 @@ import numpy as np
 
 from freshrank.models.arrays import F32, I32, Array
 from freshrank.models.eals.rows import move_gram, solve_row
-from freshrank.models.jit import as_bool, as_int, helper, inner, kernel
+from freshrank.models.kernels.jit import as_bool, as_int, helper, inner, kernel
 from freshrank.models.online import tables as t
 from freshrank.models.online.atomics import begin_write, end_write, store
 from freshrank.models.online.index import TINY, index_item, length

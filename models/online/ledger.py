@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from freshrank.models.arrays import F32, I32, Array
-from freshrank.models.jit import as_int, borrowing, helper, inline, inner, kernel
+from freshrank.models.kernels.jit import as_int, borrowing, helper, inline, inner, kernel
 from freshrank.models.online import tables as t
 from freshrank.models.online.atomics import fence, load, store
 from freshrank.models.online.clock import moment, same_basket

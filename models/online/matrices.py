@@ -8,10 +8,10 @@ import numpy as np
 import scipy.sparse as sp
 
 from freshrank.models.arrays import I64, Array
+from freshrank.models.kernels.threads import split_rows
 from freshrank.models.online.pairs import PAIR, all_graded, all_pairs, all_preferences
 from freshrank.models.online.tables import ITEMS, USERS, Ledger
 from freshrank.models.primal_cr.problem import Comparisons
-from freshrank.models.threads import split_rows
 
 _EVENTS_AT_ONCE = 100_000
 _EVENTS_A_PART = 1_000_000

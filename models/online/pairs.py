@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from freshrank.models.arrays import F32, I32, I64, U8, Array
-from freshrank.models.jit import as_bool, as_int, borrowing, inner, kernel
+from freshrank.models.kernels.jit import as_bool, as_int, borrowing, inner, kernel
 from freshrank.models.online import tables as t
 from freshrank.models.online.scale import is_dislike
 from freshrank.models.online.tables import NONE, Ledger

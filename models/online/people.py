@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 
 from freshrank.models.arrays import F32, I32, Array
-from freshrank.models.jit import borrowing, helper, inner, kernel
+from freshrank.models.kernels.jit import borrowing, helper, inner, kernel
 from freshrank.models.online import tables as t
 from freshrank.models.online.scale import is_dislike
 from freshrank.models.online.tables import DAY, HOUR, NONE, Ledger

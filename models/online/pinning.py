@@ -10,7 +10,7 @@ import numba
 import numpy as np
 
 from freshrank.models.arrays import U8
-from freshrank.models.jit import intrinsic, kernel
+from freshrank.models.kernels.jit import intrinsic, kernel
 from freshrank.models.online.tables import LiveModel, Shape, Table
 
 _BYTES = 4096

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from freshrank.models.arrays import F32, I32, Array
-from freshrank.models.jit import helper, kernel
+from freshrank.models.kernels.jit import helper, kernel
 from freshrank.models.online import tables as t
 from freshrank.models.online.tables import Ledger
 

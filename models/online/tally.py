@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from freshrank.models.arrays import F32, I32, U16
-from freshrank.models.jit import as_int, helper, inner
+from freshrank.models.kernels.jit import as_int, helper, inner
 
 
 class Tally(NamedTuple):

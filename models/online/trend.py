@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 
 from freshrank.models.arrays import F32
-from freshrank.models.jit import borrowing, helper, inner, kernel
+from freshrank.models.kernels.jit import borrowing, helper, inner, kernel
 from freshrank.models.online import tables as t
 from freshrank.models.online.atomics import begin_write, end_write
 from freshrank.models.online.clock import moment

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from freshrank.models.arrays import F32, I32, I64
-from freshrank.models.jit import as_int, borrowing, helper, inner, kernel
+from freshrank.models.kernels.jit import as_int, borrowing, helper, inner, kernel
 from freshrank.models.online import tables as t
 from freshrank.models.online.atomics import fence, store
 from freshrank.models.online.ledger import span_bounds

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from freshrank.models.arrays import F32
-from freshrank.models.jit import as_int, helper, inner
+from freshrank.models.kernels.jit import as_int, helper, inner
 from freshrank.models.online import tables as t
 from freshrank.models.online.index import COLD_SHARE
 from freshrank.models.online.ledger import span_bounds

@@ -8,13 +8,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from freshrank.models.arrays import F64, I32, Array
+from freshrank.models.kernels.threads import serial_blas
 from freshrank.models.ordinal import scale
 from freshrank.models.ordinal.bnrcg import Problem, minimise
 from freshrank.models.ordinal.judge import Judge
 from freshrank.models.ordinal.loss import Ratings
 from freshrank.models.ordinal.manifold import Point
 from freshrank.models.ordinal.search import Search
-from freshrank.models.threads import serial_blas
 
 MAX_RANK = 128
 _HELD_OUT_SHARE = 0.1

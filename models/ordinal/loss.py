@@ -10,7 +10,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from freshrank.models.arrays import F64, I32, U8, Array
-from freshrank.models.jit import kernel
+from freshrank.models.kernels.jit import kernel
 
 
 @kernel

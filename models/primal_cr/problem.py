@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from freshrank.models.arrays import F32, I32, I64, U8
-from freshrank.models.jit import kernel
+from freshrank.models.kernels.jit import kernel
 from freshrank.models.pairwise import Pairs, make_pairs, sort_by
 
 

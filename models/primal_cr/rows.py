@@ -4,8 +4,8 @@ Columns go 32 at a time, so that the vector stays in registers, and what is left
 """
 
 from freshrank.models.arrays import F32, F64, I32
-from freshrank.models.jit import inner, kernel
-from freshrank.models.vectors import address, load, splat, store, total
+from freshrank.models.kernels.jit import inner, kernel
+from freshrank.models.kernels.vectors import address, load, splat, store, total
 
 
 @kernel

@@ -9,12 +9,12 @@ import numpy as np
 import scipy.sparse as sp
 
 from freshrank.models.arrays import F32, F64, I32, I64, Array
-from freshrank.models.jit import kernel
+from freshrank.models.kernels.jit import kernel
+from freshrank.models.kernels.threads import cpu_limit, run_spans, split_rows
 from freshrank.models.pairwise import Pairs, evaluate, hessian_product, make_scratch
 from freshrank.models.primal_cr.problem import Comparisons, arrange
 from freshrank.models.primal_cr.rows import combine, project
 from freshrank.models.primal_cr.user import step_users
-from freshrank.models.threads import cpu_limit, run_spans, split_rows
 
 _LEAST_SPAN = 20_000  # entries and pairs that are worth a thread
 _SPANS_PER_THREAD = 4

@@ -11,7 +11,7 @@ import numpy as np
 
 from freshrank.models import newton
 from freshrank.models.arrays import F32, F64, I32, U8
-from freshrank.models.jit import kernel
+from freshrank.models.kernels.jit import kernel
 from freshrank.models.pairwise import Pairs, evaluate, hessian_product, make_scratch
 from freshrank.models.primal_cr.problem import Comparisons, arrange
 from freshrank.models.primal_cr.rows import combine, project

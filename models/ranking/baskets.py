@@ -10,7 +10,7 @@ import math
 import numpy as np
 
 from freshrank.models.arrays import I32
-from freshrank.models.jit import as_int, helper, inner
+from freshrank.models.kernels.jit import as_int, helper, inner
 from freshrank.models.online.atomics import fence
 from freshrank.models.online.clock import same_basket
 from freshrank.models.online.tables import LIKED, NONE, TYPES, Ledger

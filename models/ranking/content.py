@@ -3,7 +3,8 @@
 import numpy as np
 
 from freshrank.models.arrays import F32, I32
-from freshrank.models.jit import as_int, inner
+from freshrank.models.kernels.jit import as_int, inner
+from freshrank.models.kernels.vectors import address, load_wide, splat_wide, store_wide
 from freshrank.models.online import tables as t
 from freshrank.models.online.atomics import fence, load
 from freshrank.models.online.ledger import span_bounds
@@ -12,7 +13,6 @@ from freshrank.models.online.tally import Tally, enter, find, new_tally
 from freshrank.models.online.words import first_posting, is_current
 from freshrank.models.ranking.profile import RECENT_ITEMS, Profile
 from freshrank.models.ranking.request import Kind, Request
-from freshrank.models.vectors import address, load_wide, splat_wide, store_wide
 
 # The source reads so many postings of each word of the last few items. Where the factors know
 # nothing of an item, it reads far more, up to a bound for the whole request.

@@ -3,7 +3,7 @@
 import numpy as np
 
 from freshrank.models.arrays import F32, I32
-from freshrank.models.jit import as_int, inner
+from freshrank.models.kernels.jit import as_int, inner
 from freshrank.models.online.atomics import fence
 from freshrank.models.online.index import TINY
 from freshrank.models.online.tables import LIKED, NONE, Ledger

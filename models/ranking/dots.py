@@ -7,9 +7,9 @@ from llvmlite import binding, ir
 from numba import types
 from numba.core import cgutils
 
-from freshrank.models.jit import intrinsic
-from freshrank.models.llvm import INT, call, integers, pick, spread
-from freshrank.models.vectors import WIDE, WIDE_TYPE
+from freshrank.models.kernels.jit import intrinsic
+from freshrank.models.kernels.llvm import INT, call, integers, pick, spread
+from freshrank.models.kernels.vectors import WIDE, WIDE_TYPE
 
 QUERY_SCALE = 63  # two products with a byte then fit in 16 bits
 _WORDS = ir.VectorType(INT, WIDE)

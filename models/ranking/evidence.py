@@ -5,9 +5,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from freshrank.models import vectors
 from freshrank.models.arrays import F32, I32, Array
-from freshrank.models.jit import as_int, helper, inner
+from freshrank.models.kernels import vectors
+from freshrank.models.kernels.jit import as_int, helper, inner
+from freshrank.models.kernels.vectors import LANES, WIDE, Pointer, Vector, address
 from freshrank.models.online.index import TINY
 from freshrank.models.online.tables import BLOCK, DAY, DESCRIBED, NORM, Factors, Ledger
 from freshrank.models.online.tally import Tally, find
@@ -20,7 +21,6 @@ from freshrank.models.ranking.request import Request
 from freshrank.models.ranking.score import Heads, head_table
 from freshrank.models.ranking.sources import Found
 from freshrank.models.ranking.walk import WALK
-from freshrank.models.vectors import LANES, WIDE, Pointer, Vector, address
 
 # The columns of `cosines` and `words`: with the last item, the best with any of the last items,
 # their mean with a fade, and the sum of their cubes.

@@ -14,7 +14,7 @@ import numpy as np
 
 from freshrank.models.arrays import I32
 from freshrank.models.errors import NewerFormatError
-from freshrank.models.jit import helper, switch
+from freshrank.models.kernels.jit import helper, switch
 from freshrank.models.online.tables import DAY
 from freshrank.models.ranking import baskets, habits, walk
 from freshrank.models.ranking.evidence import BEST, CUBES, LAST, MEAN, Evidence, traits

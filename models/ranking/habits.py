@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from freshrank.models.arrays import I32
-from freshrank.models.jit import as_int, helper, inner
+from freshrank.models.kernels.jit import as_int, helper, inner
 from freshrank.models.online.atomics import fence
 from freshrank.models.online.clock import moment, same_basket
 from freshrank.models.online.tables import DAY, EVENTS, LIKED, NONE, TRAINED, Ledger

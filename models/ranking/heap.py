@@ -3,7 +3,7 @@
 import numpy as np
 
 from freshrank.models.arrays import F32, I32
-from freshrank.models.jit import helper, inner
+from freshrank.models.kernels.jit import helper, inner
 
 
 @helper

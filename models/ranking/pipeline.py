@@ -9,7 +9,8 @@ from typing import NamedTuple
 import numpy as np
 
 from freshrank.models.arrays import F32, I32, U8
-from freshrank.models.jit import as_bool, helper, inner, kernel
+from freshrank.models.kernels.jit import as_bool, helper, inner, kernel
+from freshrank.models.kernels.vectors import WIDE
 from freshrank.models.online.atomics import begin_read, unchanged
 from freshrank.models.online.pinning import unpin
 from freshrank.models.online.tables import DESCRIBED, NONE, TREND_VERSION, LiveModel
@@ -23,7 +24,6 @@ from freshrank.models.ranking.reranker import evaluate
 from freshrank.models.ranking.scan import Scan, any_met, start_scan, top_among, top_k
 from freshrank.models.ranking.score import Head, score_scale
 from freshrank.models.ranking.sources import find_candidates
-from freshrank.models.vectors import WIDE
 
 _TRIES = 5
 _COOCCURRENCE, _HISTORY_WORDS = map(FEATURE_NAMES.index, ("log_cooccurrence", "history_words"))

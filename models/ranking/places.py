@@ -5,14 +5,14 @@ from typing import Any
 import numpy as np
 
 from freshrank.models.arrays import F32, I32
-from freshrank.models.jit import helper, inner
+from freshrank.models.kernels.jit import helper, inner
+from freshrank.models.kernels.vectors import address, store_wide, trailing_zeros
 from freshrank.models.online.tables import BLOCK, LiveModel
 from freshrank.models.ranking.heap import worse
 from freshrank.models.ranking.profile import Profile
 from freshrank.models.ranking.request import Request
 from freshrank.models.ranking.scan import Scan, eligible, next_block, uncertainty
 from freshrank.models.ranking.score import score_of
-from freshrank.models.vectors import address, store_wide, trailing_zeros
 
 
 @helper

@@ -13,7 +13,8 @@ import numpy as np
 
 from freshrank.models.arrays import F32
 from freshrank.models.errors import NewerFormatError
-from freshrank.models.jit import helper, kernel
+from freshrank.models.kernels.jit import helper, kernel
+from freshrank.models.kernels.vectors import WIDE
 from freshrank.models.online import tables as t
 from freshrank.models.online.recipe import Reranker
 from freshrank.models.online.tables import KNOTS, NONE, PLANS, SOURCES, Ledger, LiveModel, Rerankers
@@ -21,7 +22,6 @@ from freshrank.models.ranking.features import feature_numbers
 from freshrank.models.ranking.profile import Profile
 from freshrank.models.ranking.request import Kind, Request
 from freshrank.models.ranking.reranker import evaluate
-from freshrank.models.vectors import WIDE
 
 NEXT, AGAIN, TOGETHER, CONTENT, NEW = range(len(PLANS))
 # A log has repeats if people came back to this share of the items that they met.

@@ -11,7 +11,7 @@ import numpy as np
 
 from freshrank.models.arrays import F32, F64, I32, U8, Array
 from freshrank.models.eals.rows import solve_row
-from freshrank.models.jit import as_int, borrowing, helper, inner, kernel
+from freshrank.models.kernels.jit import as_int, borrowing, helper, inner, kernel
 from freshrank.models.online.atomics import begin_read, fence, load, unchanged
 from freshrank.models.online.index import TINY, length
 from freshrank.models.online.learn import NEW_ROW_SWEEPS, row_reg

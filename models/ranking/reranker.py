@@ -6,9 +6,8 @@ Sixteen candidates share each instruction, and no candidate's value depends on a
 import numpy as np
 
 from freshrank.models.arrays import F32, Array
-from freshrank.models.jit import helper, kernel
-from freshrank.models.online.tables import KNOTS, Rerankers
-from freshrank.models.vectors import (
+from freshrank.models.kernels.jit import helper, kernel
+from freshrank.models.kernels.vectors import (
     WIDE,
     Pointer,
     Vector,
@@ -18,6 +17,7 @@ from freshrank.models.vectors import (
     splat_wide,
     store_wide,
 )
+from freshrank.models.online.tables import KNOTS, Rerankers
 
 
 @helper

@@ -21,7 +21,17 @@ from typing import NamedTuple
 import numpy as np
 
 from freshrank.models.arrays import F32, I32, U8, Array
-from freshrank.models.jit import as_bool, as_int, borrowing, helper, inner
+from freshrank.models.kernels.jit import as_bool, as_int, borrowing, helper, inner
+from freshrank.models.kernels.vectors import (
+    Vector,
+    above,
+    address,
+    greatest,
+    load_wide,
+    prefetch,
+    store_wide,
+    trailing_zeros,
+)
 from freshrank.models.online import tables as t
 from freshrank.models.online.atomics import load
 from freshrank.models.online.index import CODE_SCALE, CODE_ZERO, TINY, length
@@ -32,16 +42,6 @@ from freshrank.models.ranking.heap import best_first, empty_heap, offer, unsorte
 from freshrank.models.ranking.profile import BLOCKED, Profile, has_bit
 from freshrank.models.ranking.request import Request
 from freshrank.models.ranking.score import prefetch_item, score_of, trend_scale
-from freshrank.models.vectors import (
-    Vector,
-    above,
-    address,
-    greatest,
-    load_wide,
-    prefetch,
-    store_wide,
-    trailing_zeros,
-)
 
 # Bounds are widened by this share, which covers the rounding of float32 sums.
 _SLACK = 1e-4

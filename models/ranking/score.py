@@ -9,12 +9,21 @@ from typing import Any
 import numpy as np
 
 from freshrank.models.arrays import F32, I32
-from freshrank.models.jit import as_int, helper, kernel, strict
+from freshrank.models.kernels.jit import as_int, helper, kernel, strict
+from freshrank.models.kernels.vectors import (
+    LANES,
+    WIDE,
+    Pointer,
+    address,
+    load,
+    prefetch,
+    splat,
+    total,
+)
 from freshrank.models.online.atomics import begin_read, unchanged
 from freshrank.models.online.index import TINY
 from freshrank.models.online.tables import BLOCK, DIRECTION_WEIGHT, NORM, TREND, Factors, Ledger
 from freshrank.models.ranking.profile import Profile
-from freshrank.models.vectors import LANES, WIDE, Pointer, address, load, prefetch, splat, total
 
 
 class Head(IntEnum):

@@ -3,7 +3,7 @@
 import numpy as np
 
 from freshrank.models.arrays import F32, I32
-from freshrank.models.jit import as_int, kernel
+from freshrank.models.kernels.jit import as_int, kernel
 from freshrank.models.online.atomics import load
 from freshrank.models.online.index import TINY, length
 from freshrank.models.online.tables import USERS, Factors, Ledger

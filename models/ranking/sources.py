@@ -5,7 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from freshrank.models.arrays import F32, I32, U8
-from freshrank.models.jit import as_int, helper, inner
+from freshrank.models.kernels.jit import as_int, helper, inner
+from freshrank.models.kernels.vectors import address
 from freshrank.models.online.tables import SOURCES, Factors, Ledger
 from freshrank.models.online.tally import Tally, enter, new_tally
 from freshrank.models.ranking.baskets import BASKETS, shared_baskets
@@ -16,7 +17,6 @@ from freshrank.models.ranking.profile import BLOCKED, Profile, has_bit
 from freshrank.models.ranking.request import Request
 from freshrank.models.ranking.scan import Scan, eligible, rough_top_k
 from freshrank.models.ranking.walk import VOTE, WALK, walk
-from freshrank.models.vectors import address
 
 _FACTORS, _WALK, _SIMILAR_USERS, _TREND, _OWN, _BASKETS, _WORDS = range(len(SOURCES))
 # The least that two sources offer where they matter most.

@@ -15,16 +15,16 @@ from typing import Any
 
 import numpy as np
 
-from freshrank.models import vectors
 from freshrank.models.arrays import F32, I32
-from freshrank.models.jit import as_int, borrowing, helper, inner
+from freshrank.models.kernels import vectors
+from freshrank.models.kernels.jit import as_int, borrowing, helper, inner
+from freshrank.models.kernels.vectors import LANES, Vector, address, unit
 from freshrank.models.online.atomics import fence, load
 from freshrank.models.online.clock import moment
 from freshrank.models.online.tables import LIKED, NONE, USERS, Ledger
 from freshrank.models.online.tally import Tally, enter, new_tally
 from freshrank.models.ranking.heap import best_first, empty_heap, offer
 from freshrank.models.ranking.profile import MET, Profile, has_bit
-from freshrank.models.vectors import LANES, Vector, address, unit
 
 # What is summed for each item: the steps on and back from the last item, the steps from all last
 # items with a quick fade and with a slow one, and the votes. The last two count a history by how

@@ -16,10 +16,10 @@ import numpy as np
 
 from freshrank.models.arrays import F32, F64, I64, Array
 from freshrank.models.estimator import real, whole
+from freshrank.models.kernels.threads import serial_blas
 from freshrank.models.ranksvm.expansion import PAIRS_A_STEP, Expansion, descend
 from freshrank.models.ranksvm.gram import rbf
 from freshrank.models.ranksvm.inputs import checked_rows
-from freshrank.models.threads import serial_blas
 
 _TOLERANCE, _MOST_STEPS = 1e-4, 30
 # Flatter directions would need large coefficients that cancel, which float32 cannot hold.

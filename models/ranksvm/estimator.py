@@ -8,10 +8,10 @@ import numpy as np
 from freshrank.models.arrays import F64
 from freshrank.models.errors import InvalidInputError
 from freshrank.models.estimator import Estimator, real, whole
+from freshrank.models.kernels.threads import serial_blas
 from freshrank.models.ranksvm.gram import LinearGram, RbfGram, rbf_scores
 from freshrank.models.ranksvm.inputs import feature_rows, training_rows
 from freshrank.models.ranksvm.solver import solve
-from freshrank.models.threads import serial_blas
 
 
 class KernelRankSVM(Estimator):

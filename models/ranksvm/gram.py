@@ -5,8 +5,8 @@ import math
 import numpy as np
 
 from freshrank.models.arrays import F64
-from freshrank.models.jit import kernel
-from freshrank.models.threads import run_spans
+from freshrank.models.kernels.jit import kernel
+from freshrank.models.kernels.threads import run_spans
 
 _LEAST_SIDE, _SIDE = 32, 256  # of a tile, which should fit a core's own cache
 # Tiles are dealt into this many shares whatever the number of threads, to fix the order of sums.

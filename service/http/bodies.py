@@ -13,7 +13,7 @@ from fastapi.routing import APIRoute
 from pydantic_core import from_json
 
 from freshrank.models.arrays import U8
-from freshrank.models.jit import kernel
+from freshrank.models.kernels.jit import kernel
 from freshrank.service.http.problems import ProblemError
 from freshrank.service.settings import ApiSettings
 

@@ -15,9 +15,9 @@ from prometheus_client.core import (
 from prometheus_client.registry import Collector
 
 from freshrank.models.arrays import F64
-from freshrank.store.live import metrics
-from freshrank.store.live.metrics import BUCKETS_S, HISTOGRAM, SharedCounts
-from freshrank.store.live.replica import Replica
+from freshrank.store.replica import metrics
+from freshrank.store.replica.folder import Replica
+from freshrank.store.replica.metrics import BUCKETS_S, HISTOGRAM, SharedCounts
 
 STATUSES = (200, 202, 304, 400, 401, 403, 404, 405, 408, 409, 413, 422, 429, 500, 503)
 OTHER = ("other", "other")

@@ -11,8 +11,8 @@ from fastapi.exceptions import RequestValidationError
 from starlette.exceptions import HTTPException
 from starlette.requests import ClientDisconnect
 
+from freshrank.files import BadFileError, FileTooLargeError
 from freshrank.models.errors import BehindError, FreshrankError, InvalidInputError
-from freshrank.store.files import BadFileError, FileTooLargeError
 from freshrank.store.live.read.ratings import NoRatingsError
 from freshrank.store.records.events import FieldError
 

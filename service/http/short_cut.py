@@ -11,12 +11,12 @@ from urllib.parse import unquote_plus
 
 from pydantic_core import from_json
 
+from freshrank.lists.page import Draft, is_long
+from freshrank.lists.queries import ListQuery
 from freshrank.service.context import Context
 from freshrank.service.http.access import Access
 from freshrank.service.http.metrics import RequestCounts
 from freshrank.service.routes.lists import LIST_ROUTES, ListRoute, served
-from freshrank.store.live.read.lists import Draft, is_long
-from freshrank.store.live.read.queries import ListQuery
 from freshrank.store.records.positions import parse_position
 
 Asked = tuple[bytes, dict[bytes, bytes], bytes]  # a request's URL, headers and body

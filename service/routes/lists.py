@@ -7,19 +7,15 @@ import msgspec
 from fastapi import Query, Response
 from pydantic import BaseModel, BeforeValidator, Field
 
+from freshrank.lists import page as lists
+from freshrank.lists.queries import ListQuery, RecommendQuery, SimilarItemsQuery, TogetherQuery
+from freshrank.lists.scenarios import PLAIN, UnknownScenarioError
 from freshrank.service.context import Context, Ctx
 from freshrank.service.http import answers
 from freshrank.service.http.problems import ProblemError, unknown_item, unknown_user
 from freshrank.service.routes import NoQuery, make_router
 from freshrank.service.routes.rules import RulesRoute, UrlRules
-from freshrank.store.live.read import lists, ratings, users
-from freshrank.store.live.read.queries import (
-    ListQuery,
-    RecommendQuery,
-    SimilarItemsQuery,
-    TogetherQuery,
-)
-from freshrank.store.live.read.scenarios import PLAIN, UnknownScenarioError
+from freshrank.store.live.read import ratings, users
 from freshrank.store.records.attributes import Value
 from freshrank.store.records.fields import MAX_LIST_LENGTH, After, Id, Ids, Page, listed
 from freshrank.store.records.rules import JsonRules

@@ -11,14 +11,15 @@ import msgspec
 from fastapi import Query, Response
 from fastapi.responses import StreamingResponse
 
+from freshrank.lists import page as lists
+from freshrank.lists.queries import ListQuery, RecommendQuery
+from freshrank.lists.scenarios import UnknownScenarioError
 from freshrank.service.context import Ctx
 from freshrank.service.http.problems import ProblemError
 from freshrank.service.routes import make_router
 from freshrank.service.routes.rules import UrlRules
 from freshrank.service.routes.transfer import NDJSON
-from freshrank.store.live.read import lists, users
-from freshrank.store.live.read.queries import ListQuery, RecommendQuery
-from freshrank.store.live.read.scenarios import UnknownScenarioError
+from freshrank.store.live.read import users
 
 router = make_router("/v1/admin", "administration")
 

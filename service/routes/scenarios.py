@@ -6,17 +6,13 @@ import msgspec
 from fastapi import Path, Query, Response
 from pydantic import BaseModel, Field
 
+from freshrank.lists.scenarios import UnknownScenarioError, scenario_named, stored_scenarios
 from freshrank.service.context import Context, Ctx
 from freshrank.service.http import answers
 from freshrank.service.http.problems import ProblemError
 from freshrank.service.results import results_of
 from freshrank.service.routes import Wait, make_router, written
 from freshrank.service.routes.rules import RulesRoute
-from freshrank.store.live.read.scenarios import (
-    UnknownScenarioError,
-    scenario_named,
-    stored_scenarios,
-)
 from freshrank.store.records.entries import ScenarioChange
 from freshrank.store.records.events import FieldError, format_timestamp
 from freshrank.store.records.fields import After

@@ -11,14 +11,14 @@ from fastapi import Query, Request, Response
 from fastapi.responses import StreamingResponse
 from pydantic import BaseModel, Field
 
+from freshrank.files import ReadOptions, Report
+from freshrank.files.importing.catalogue import item_records
 from freshrank.service.context import Ctx
 from freshrank.service.http import answers
 from freshrank.service.http.bodies import chunks
 from freshrank.service.http.problems import ProblemError
 from freshrank.service.routes import make_router
 from freshrank.service.uploads import import_upload
-from freshrank.store.files import ReadOptions, Report
-from freshrank.store.files.catalogue import item_records
 from freshrank.store.records.events import records
 from freshrank.store.records.fields import Fields
 from freshrank.store.records.positions import format_position, parse_position

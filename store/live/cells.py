@@ -16,7 +16,7 @@ import numpy as np
 from numba import types
 
 from freshrank.models.arrays import I64, U8
-from freshrank.models.jit import as_int, helper, intrinsic
+from freshrank.models.kernels.jit import as_int, helper, intrinsic
 from freshrank.models.online.atomics import load
 from freshrank.store.live.ids import IdTable
 from freshrank.store.live.rules import DIRECTORY, Attributes

@@ -10,7 +10,7 @@ from typing import Annotated, NamedTuple
 import numpy as np
 
 from freshrank.models.arrays import I32, I64, U8, Array
-from freshrank.models.jit import brief, helper, inline, kernel
+from freshrank.models.kernels.jit import brief, helper, inline, kernel
 from freshrank.models.online.atomics import fence, load, store
 from freshrank.models.online.tables import NONE, Table
 from freshrank.store.records.texts import Texts

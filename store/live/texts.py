@@ -3,7 +3,7 @@
 import numpy as np
 
 from freshrank.models.arrays import I32, I64, U8
-from freshrank.models.jit import as_int, kernel
+from freshrank.models.kernels.jit import as_int, kernel
 from freshrank.store.live.cells import CODE, KIND, LIST, TEXT, cell_of, element, list_length
 from freshrank.store.live.ids import IdTable
 from freshrank.store.live.rules import COLUMNS, Attributes

@@ -1,1 +1,1 @@
-"""Everything in Redis: the log, history, snapshots, models, jobs and leases."""
+"""The connection to Redis, and what its processes agree on through it."""

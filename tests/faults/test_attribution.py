@@ -8,10 +8,10 @@ import pytest
 
 from freshrank.service import list_counts
 from freshrank.service.list_counts import ListCounter
-from freshrank.store.live.replica import Replica
+from freshrank.store.list_counts import add_lists, read_lists
 from freshrank.store.records.list_ids import list_id, tag_of
 from freshrank.store.redis.database import Database, DatabaseSettings, UnavailableError
-from freshrank.store.redis.list_counts import add_lists, read_lists
+from freshrank.store.replica.folder import Replica
 from tests.harness import STILL, grouped_events, wait_for
 
 VARIANTS = {"ours": {"share": 0.7}, "control": {"share": 0.3, "source": "trending"}}

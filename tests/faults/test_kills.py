@@ -6,7 +6,7 @@ import signal
 import socket
 from concurrent.futures import ThreadPoolExecutor
 
-from freshrank.store.live.replica import Replica
+from freshrank.store.replica.folder import Replica
 from tests.faults import driver
 from tests.harness import STILL, grouped_events, run_command, wait_for
 from tests.needs import data_file, program

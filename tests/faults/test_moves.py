@@ -4,9 +4,9 @@ import contextlib
 
 from freshrank.store.live.memory import Memory
 from freshrank.store.live.state import State, layout_of
+from freshrank.store.log.stream import Log
 from freshrank.store.records.vocabulary import KNOWN_TYPES
 from freshrank.store.redis.database import Database, DatabaseSettings
-from freshrank.store.redis.log import Log
 from freshrank.workers.updater.loading import Loader
 from tests.toys import event
 

@@ -10,8 +10,8 @@ from concurrent.futures import ThreadPoolExecutor
 import msgspec
 import pytest
 
+from freshrank.store.log.stream import APPEND, LOG_KEYS
 from freshrank.store.records.formats import FORMAT
-from freshrank.store.redis.log import APPEND, LOG_KEYS
 from tests.harness import STILL, RedisServer, grouped_events, run_command, wait_for
 from tests.needs import program
 

@@ -11,10 +11,10 @@ from types import SimpleNamespace
 import pytest
 
 from freshrank.serve.memory_guard import MemoryGuard
-from freshrank.store.live.heartbeat import Heartbeat, read_pulse
-from freshrank.store.live.replica import Replica
 from freshrank.store.redis.database import Database, DatabaseSettings
 from freshrank.store.redis.lease import Lease
+from freshrank.store.replica.folder import Replica
+from freshrank.store.replica.heartbeat import Heartbeat, read_pulse
 from freshrank.workers.settings import WorkerSettings
 from freshrank.workers.trainer.loop import Trainer
 from freshrank.workers.updater import alerts

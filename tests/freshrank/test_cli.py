@@ -9,8 +9,8 @@ import subprocess
 
 import pytest
 
+from freshrank.files import read_items
 from freshrank.settings import load_settings
-from freshrank.store.files import read_items
 from tests.harness import COMMAND, STILL, environment, free_port, grouped_events, run_command
 
 

@@ -14,7 +14,7 @@ OWN = "raise SystemExit('the wrong module was imported')\n"
 
 
 def test_it_starts_from_a_folder_that_holds_modules_of_the_same_names(serve, tmp_path):
-    for name in ("models", "store", "service", "workers"):
+    for name in ("models", "store", "lists", "files", "service", "workers"):
         (tmp_path / f"{name}.py").write_text(OWN)
     service = serve(*STILL, command=[program("freshrank")], cwd=tmp_path, env={"PYTHONPATH": "."})
     service.send({"user": "u", "item": "i"})

@@ -9,7 +9,7 @@ from pathlib import Path
 
 import pytest
 
-from freshrank.store.live.replica import Replica
+from freshrank.store.replica.folder import Replica
 from tests.harness import STILL, grouped_events, is_alive, wait_for
 from tests.needs import data_file
 

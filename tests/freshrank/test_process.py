@@ -8,7 +8,7 @@ import pytest
 
 from freshrank.serve.process import Process
 from freshrank.settings import Settings
-from freshrank.store.live.replica import Replica
+from freshrank.store.replica.folder import Replica
 
 
 def test_restarts_that_fail_leave_no_descriptor_open(tmp_path):

@@ -1,4 +1,4 @@
-from freshrank.models.jit import imports
+from freshrank.models.kernels.jit import imports
 
 SOURCE = """
 import a.b as c, d

@@ -4,13 +4,13 @@ import asyncio
 import contextlib
 from types import SimpleNamespace as Stub
 
+from freshrank.files import ReadOptions
 from freshrank.service import uploads
 from freshrank.service.context import Context
 from freshrank.service.settings import ApiSettings
 from freshrank.service.uploads import import_upload
-from freshrank.store.files import ReadOptions
-from freshrank.store.live.replica import Replica
 from freshrank.store.redis.database import Database, DatabaseSettings
+from freshrank.store.replica.folder import Replica
 
 
 def test_a_dry_run_answers_without_redis_and_says_what_it_left_unchecked(tmp_path):

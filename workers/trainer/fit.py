@@ -9,11 +9,11 @@ import numpy as np
 
 from freshrank.models.arrays import F32, Array
 from freshrank.models.eals import batch as eals
+from freshrank.models.kernels.threads import run_spans, serial_blas
 from freshrank.models.online.fold_in import row_regs
 from freshrank.models.online.recipe import Recipe
 from freshrank.models.primal_cr import batch as primal_cr
 from freshrank.models.primal_cr.problem import Comparisons
-from freshrank.models.threads import run_spans, serial_blas
 from freshrank.store.live.write.build import Builder
 from freshrank.store.records.model import Model
 

@@ -14,22 +14,22 @@ import numpy as np
 
 from freshrank.models.errors import FreshrankError, NewerFormatError
 from freshrank.models.online.recipe import Recipe
-from freshrank.store.live.heartbeat import Heartbeat
+from freshrank.store.archive.history import History, open_log, read_history
+from freshrank.store.archive.registry import ModelRecord, Registry
+from freshrank.store.jobs import Jobs
 from freshrank.store.live.memory import release_memory
-from freshrank.store.live.replica import Replica
 from freshrank.store.live.write.build import Builder
 from freshrank.store.live.write.coding import coded_events
+from freshrank.store.log.imported import IMPORTING
+from freshrank.store.log.stream import Head, Log
 from freshrank.store.records.jobs import Job
 from freshrank.store.records.positions import format_position
 from freshrank.store.redis.database import Database, UnavailableError
 from freshrank.store.redis.heartbeats import Presence
-from freshrank.store.redis.history import History, open_log, read_history
-from freshrank.store.redis.imported import IMPORTING
-from freshrank.store.redis.jobs import Jobs
 from freshrank.store.redis.lease import Lease, LeaseLostError
-from freshrank.store.redis.log import Head, Log
-from freshrank.store.redis.registry import ModelRecord, Registry
 from freshrank.store.redis.server import require_usable
+from freshrank.store.replica.folder import Replica
+from freshrank.store.replica.heartbeat import Heartbeat
 from freshrank.workers.background import in_background, spare_threads
 from freshrank.workers.settings import WorkerSettings
 from freshrank.workers.trainer.cluster import connect

@@ -3,7 +3,7 @@
 import logging
 import time
 
-from freshrank.store.live.replica import Replica
+from freshrank.store.replica.folder import Replica
 
 log = logging.getLogger(__name__)
 

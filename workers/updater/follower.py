@@ -13,6 +13,7 @@ from freshrank.store.live.write.attributes import spare_values
 from freshrank.store.live.write.catalogue import change_items
 from freshrank.store.live.write.scenarios import change_scenarios
 from freshrank.store.live.write.writer import Writer
+from freshrank.store.log.stream import Cursor, Log
 from freshrank.store.records import entries
 from freshrank.store.records.entries import Change, Unreadable
 from freshrank.store.records.events import as_happened
@@ -20,7 +21,6 @@ from freshrank.store.records.positions import format_position, position_time_us
 from freshrank.store.records.scenarios import StoredScenario
 from freshrank.store.records.vocabulary import TypeTable
 from freshrank.store.redis.database import Database
-from freshrank.store.redis.log import Cursor, Log
 
 log = logging.getLogger(__name__)
 

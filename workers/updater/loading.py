@@ -8,6 +8,10 @@ from pathlib import Path
 from typing import NamedTuple
 
 from freshrank.models.errors import DamagedError
+from freshrank.store.archive.history import History, open_log, read_history
+from freshrank.store.archive.manifest import archive_blobs, read_manifest
+from freshrank.store.archive.registry import Registry
+from freshrank.store.archive.snapshots import Pages
 from freshrank.store.live.memory import release_memory
 from freshrank.store.live.state import State, layout_digest
 from freshrank.store.live.write.build import Builder, discarding, serve_model
@@ -17,15 +21,11 @@ from freshrank.store.live.write.install import about_model
 from freshrank.store.live.write.scenarios import change_scenarios
 from freshrank.store.live.write.succession import Succession, should_keep_ledger
 from freshrank.store.live.write.writer import Writer
+from freshrank.store.log.stream import BrokenChainError, Head, Log
 from freshrank.store.records.model import Model
 from freshrank.store.records.scenarios import StoredScenario
 from freshrank.store.records.vocabulary import TypeTable
 from freshrank.store.redis.database import Database
-from freshrank.store.redis.history import History, open_log, read_history
-from freshrank.store.redis.log import BrokenChainError, Head, Log
-from freshrank.store.redis.manifest import archive_blobs, read_manifest
-from freshrank.store.redis.registry import Registry
-from freshrank.store.redis.snapshots import Pages
 from freshrank.workers.updater.follower import Follower
 
 log = logging.getLogger(__name__)

@@ -8,24 +8,24 @@ from math import inf
 from pathlib import Path
 
 from freshrank.models.errors import FormatError, FreshrankError, NewerFormatError
-from freshrank.store.live import metrics
-from freshrank.store.live.heartbeat import Heartbeat
+from freshrank.store.archive.history import open_log
+from freshrank.store.archive.manifest import copy_manifest, read_manifest
 from freshrank.store.live.memory import Memory, NoSpaceError, release_memory
-from freshrank.store.live.metrics import SharedCounts
-from freshrank.store.live.replica import Replica
+from freshrank.store.log.journal import Journal
+from freshrank.store.log.stream import BrokenChainError, Log
 from freshrank.store.records import entries
 from freshrank.store.records.entries import Change, Expire
 from freshrank.store.records.positions import position_time_s
 from freshrank.store.redis import server
-from freshrank.store.redis.check import quick_findings
 from freshrank.store.redis.database import Database, UnavailableError
 from freshrank.store.redis.heartbeats import Presence
-from freshrank.store.redis.history import open_log
-from freshrank.store.redis.journal import Journal
-from freshrank.store.redis.log import BrokenChainError, Log
-from freshrank.store.redis.lost_keys import fill_hole, find_hole
-from freshrank.store.redis.manifest import copy_manifest, read_manifest
-from freshrank.store.redis.rewind import restore_lost
+from freshrank.store.repair.check import quick_findings
+from freshrank.store.repair.lost_keys import fill_hole, find_hole
+from freshrank.store.repair.rewind import restore_lost
+from freshrank.store.replica import metrics
+from freshrank.store.replica.folder import Replica
+from freshrank.store.replica.heartbeat import Heartbeat
+from freshrank.store.replica.metrics import SharedCounts
 from freshrank.workers.settings import WorkerSettings
 from freshrank.workers.updater.alerts import RETRY_S, Alerts, Backoff
 from freshrank.workers.updater.follower import Follower

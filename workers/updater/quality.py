@@ -11,8 +11,8 @@ from freshrank.models.online.scale import judge
 from freshrank.models.online.tables import NONE, Rows
 from freshrank.models.ranking.pipeline import recommend
 from freshrank.models.ranking.request import NO_ROWS, Request
-from freshrank.store.live.metrics import HITS, SAMPLED, TRENDING_HITS, SharedCounts
 from freshrank.store.live.state import State
+from freshrank.store.replica.metrics import HITS, SAMPLED, TRENDING_HITS, SharedCounts
 
 K = 10
 # Sampling takes at most this share of the updater's time, with this much saved up.

@@ -5,20 +5,20 @@ from concurrent.futures import Future
 from math import inf
 
 from freshrank.models.errors import NewerFormatError
+from freshrank.store.archive.compaction import store_ahead, store_snapshot
+from freshrank.store.archive.manifest import find_manifest, read_manifest
+from freshrank.store.archive.snapshots import Pages
 from freshrank.store.live.state import State
 from freshrank.store.live.write.capture import capture, pages_of
+from freshrank.store.log.imported import IMPORTING
+from freshrank.store.log.stream import Head, Log
 from freshrank.store.records.capture import Capture
 from freshrank.store.records.positions import position_time_s
 from freshrank.store.redis import server
-from freshrank.store.redis.archive import store_ahead, store_snapshot
 from freshrank.store.redis.database import Database, UnavailableError
 from freshrank.store.redis.errors import FullError
 from freshrank.store.redis.heartbeats import alive, read_beats
-from freshrank.store.redis.imported import IMPORTING
 from freshrank.store.redis.lease import Lease, LeaseLostError
-from freshrank.store.redis.log import Head, Log
-from freshrank.store.redis.manifest import find_manifest, read_manifest
-from freshrank.store.redis.snapshots import Pages
 from freshrank.workers.background import in_background
 from freshrank.workers.settings import WorkerSettings
 from freshrank.workers.updater.alerts import Alerts, Backoff

@@ -6,11 +6,11 @@ from concurrent.futures import Future
 
 from freshrank.models.errors import NewerFormatError
 from freshrank.store.live.memory import NoSpaceError
-from freshrank.store.live.replica import Replica
 from freshrank.store.live.write.build import discarding
-from freshrank.store.redis.cursor import BrokenChainError
+from freshrank.store.log.cursor import BrokenChainError
 from freshrank.store.redis.database import Database, UnavailableError
 from freshrank.store.redis.lease import Lease
+from freshrank.store.replica.folder import Replica
 from freshrank.workers.background import in_background, spare_threads
 from freshrank.workers.updater.alerts import Alerts, Backoff
 from freshrank.workers.updater.follower import Follower

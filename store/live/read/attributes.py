@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
+from freshrank.lists.rules import matching as m
 from freshrank.models.arrays import I32
 from freshrank.models.online.ledger import span_bounds
 from freshrank.store.live import cells as c
-from freshrank.store.live.read import matching as m
 from freshrank.store.live.rules import COLUMNS, HOLDERS
 from freshrank.store.live.state import State
 from freshrank.store.records.attributes import CATEGORIES, EVENTS, ITEM, Value

@@ -8,7 +8,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from freshrank.models.arrays import I32, U8, Array
-from freshrank.models.jit import brief
+from freshrank.models.kernels.jit import brief
 from freshrank.models.online import tables as t
 from freshrank.models.online.atomics import fence
 from freshrank.models.online.ledger import existing, span_bounds

@@ -11,7 +11,7 @@ import numpy as np
 
 from freshrank.models.arrays import F64, I32, Array
 from freshrank.models.errors import FreshrankError
-from freshrank.models.jit import kernel
+from freshrank.models.kernels.jit import kernel
 from freshrank.models.online import tables as t
 from freshrank.models.online.atomics import fence
 from freshrank.models.ordinal import scale

@@ -9,13 +9,13 @@ from typing import Any
 import numpy as np
 import pyarrow.compute as pc
 
+from freshrank.models.kernels.threads import split_rows
 from freshrank.models.online import tables as t
 from freshrank.models.online.clock import Clock, Pace
 from freshrank.models.online.matrices import Gathered, Matrices, gather_users, user_parts
 from freshrank.models.online.recipe import Reranker
 from freshrank.models.online.scale import set_scale
 from freshrank.models.online.trend import start_trend
-from freshrank.models.threads import split_rows
 from freshrank.store.live.state import ID_TABLES, OLDEST, About, State, rows_for
 from freshrank.store.live.write.catalogue import change_items
 from freshrank.store.live.write.install import about_model, install, place_described, set_recipe

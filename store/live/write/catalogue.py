@@ -6,7 +6,7 @@ import numpy as np
 import pyarrow.compute as pc
 
 from freshrank.models.arrays import I32, I64, Array
-from freshrank.models.jit import kernel
+from freshrank.models.kernels.jit import kernel
 from freshrank.models.online import tables as t
 from freshrank.models.online.atomics import store
 from freshrank.models.online.ledger import span_bounds

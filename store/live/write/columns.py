@@ -3,7 +3,7 @@
 import numpy as np
 
 from freshrank.models.arrays import I32, I64
-from freshrank.models.jit import as_int, helper, kernel
+from freshrank.models.kernels.jit import as_int, helper, kernel
 from freshrank.models.online.atomics import store
 from freshrank.store.live.cells import (
     ABSENT,

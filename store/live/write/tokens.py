@@ -13,7 +13,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from freshrank.models.arrays import I32, I64, U8, Array
-from freshrank.models.jit import helper, kernel
+from freshrank.models.kernels.jit import helper, kernel
 from freshrank.store.records.texts import Texts
 
 # Only the start of a long text is read.

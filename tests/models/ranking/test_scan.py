@@ -11,7 +11,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from freshrank.models.jit import as_bool
+from freshrank.models.kernels.jit import as_bool
 from freshrank.models.online import tables as t
 from freshrank.models.online.learn import store_item
 from freshrank.models.ranking.profile import BLOCKED, make_profile
@@ -116,7 +116,7 @@ def test_sketches_keep_the_best_items_of_a_large_catalogue(rank):
 DOTS = """
 import numba, numpy as np
 from freshrank.models.ranking.dots import QUERY_SCALE, dots, sketch_dots
-from freshrank.models.vectors import above, address
+from freshrank.models.kernels.vectors import above, address
 
 @numba.njit
 def over(codes, query, floor):

@@ -14,10 +14,10 @@ from freshrank.service.context import Context
 from freshrank.service.http import bodies
 from freshrank.service.list_counts import ListCounter
 from freshrank.service.settings import ApiSettings
-from freshrank.store.live.replica import Replica
 from freshrank.store.live.write.build import Builder
 from freshrank.store.records.events import event_table
 from freshrank.store.redis.database import Database, DatabaseSettings
+from freshrank.store.replica.folder import Replica
 from tests.toys import event
 
 

@@ -10,12 +10,12 @@ import numpy as np
 import pyarrow.parquet as pq
 import pytest
 
+from freshrank.files import read_events
 from freshrank.serve.embedded import connect
 from freshrank.settings import Settings
-from freshrank.store.files import read_events
-from freshrank.store.live.replica import Replica
+from freshrank.store.archive.registry import Registry
 from freshrank.store.live.write.build import Builder
-from freshrank.store.redis.registry import Registry
+from freshrank.store.replica.folder import Replica
 from freshrank.workers.evaluation import protocol_split
 from tests.harness import STILL, run_command
 from tests.needs import data_file

@@ -8,9 +8,10 @@ import numpy as np
 import pyarrow as pa
 import pytest
 
+from freshrank.lists.rules import bitmaps
+from freshrank.lists.rules.programs import Program
 from freshrank.models.online.tables import ITEMS
-from freshrank.store.live.read import bitmaps, items
-from freshrank.store.live.read.programs import Program
+from freshrank.store.live.read import items
 from freshrank.store.live.rules import RING, USED
 from freshrank.store.live.texts import attribute_texts
 from freshrank.store.live.write.attributes import announce, spare_values

@@ -14,9 +14,9 @@ from freshrank.models.ranking.profile import read_gram, read_row
 from freshrank.store.live import memory
 from freshrank.store.live.memory import NoSpaceError
 from freshrank.store.live.read.status import cache_errors
-from freshrank.store.live.replica import Replica
-from freshrank.store.live.view import View
 from freshrank.store.records.events import event_table
+from freshrank.store.replica.folder import Replica
+from freshrank.store.replica.view import View
 from tests.harness import wait_for
 from tests.toys import event, learn, random_events, recommend, trained
 

@@ -4,11 +4,11 @@ from dataclasses import replace
 
 import pytest
 
+from freshrank.lists import page as lists
+from freshrank.lists.queries import RecommendQuery
 from freshrank.models.online.recipe import Recipe
 from freshrank.models.online.tables import DAY
 from freshrank.models.ranking.plans import linear
-from freshrank.store.live.read import lists
-from freshrank.store.live.read.queries import RecommendQuery
 from freshrank.store.live.write.build import Builder
 from freshrank.workers.trainer.fit import fit_interest
 from tests.workers.histories import groups, table

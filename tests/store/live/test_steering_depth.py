@@ -4,8 +4,8 @@ import random
 
 import pytest
 
-from freshrank.store.live.read import lists
-from freshrank.store.live.read.queries import RecommendQuery
+from freshrank.lists import page as lists
+from freshrank.lists.queries import RecommendQuery
 from tests.rules import Documents, put, steered
 from tests.toys import random_events, recommend, trained
 

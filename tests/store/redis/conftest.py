@@ -1,16 +1,16 @@
 import pytest
 
 from freshrank.models.online.recipe import Recipe
+from freshrank.store.archive.compaction import store_snapshot
+from freshrank.store.archive.export import events_by_time
+from freshrank.store.archive.registry import Registry
 from freshrank.store.live.write.build import Builder
 from freshrank.store.live.write.capture import capture as capture_of
+from freshrank.store.log.stream import Log
 from freshrank.store.records.events import event_table
 from freshrank.store.records.vocabulary import KNOWN_TYPES
-from freshrank.store.redis.archive import store_snapshot
 from freshrank.store.redis.database import Database, DatabaseSettings
-from freshrank.store.redis.export import events_by_time
 from freshrank.store.redis.lease import Lease
-from freshrank.store.redis.log import Log
-from freshrank.store.redis.registry import Registry
 from freshrank.workers.trainer.fit import fit_model
 from freshrank.workers.updater.loading import Loader
 from tests.toys import event

@@ -9,9 +9,9 @@ from itertools import count
 
 import pytest
 
+from freshrank.store.log.stream import Log
 from freshrank.store.redis.database import Database, DatabaseSettings, UnavailableError
 from freshrank.store.redis.errors import RefusedError
-from freshrank.store.redis.log import Log
 from freshrank.store.redis.server import require_usable, risks
 from tests.faults.group import Group, Sentinel
 from tests.harness import RedisServer, free_port, wait_for

@@ -9,18 +9,19 @@ from hypothesis import strategies as st
 
 from freshrank.models.online import tables as t
 from freshrank.models.online.recipe import Recipe
+from freshrank.store.archive import compaction as archive
+from freshrank.store.archive import export, span
+from freshrank.store.archive.export import events_by_time
+from freshrank.store.archive.history import events_of
+from freshrank.store.archive.registry import Registry
 from freshrank.store.live.write.build import Builder
 from freshrank.store.live.write.capture import capture
+from freshrank.store.log.stream import Log
 from freshrank.store.records.entries import Erase, Merge, TakeBack
 from freshrank.store.records.events import Event, event_table
 from freshrank.store.records.vocabulary import KNOWN_TYPES
-from freshrank.store.redis import archive, export, span
 from freshrank.store.redis.database import Database, DatabaseSettings
-from freshrank.store.redis.export import events_by_time
-from freshrank.store.redis.history import events_of
 from freshrank.store.redis.lease import Lease, LeaseLostError
-from freshrank.store.redis.log import Log
-from freshrank.store.redis.registry import Registry
 from freshrank.workers.trainer.fit import fit_interest
 from freshrank.workers.updater.loading import Loader
 from tests.harness import RedisServer

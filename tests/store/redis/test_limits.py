@@ -3,15 +3,15 @@
 import pyarrow as pa
 import pytest
 
+from freshrank.files import read_events
+from freshrank.files.importing.importer import import_events
 from freshrank.models.online import tables as t
-from freshrank.store.files import read_events
-from freshrank.store.files.importer import import_events
+from freshrank.store.archive.categories import admit_categories
 from freshrank.store.live.memory import NoSpaceError
 from freshrank.store.records.entries import Items
 from freshrank.store.records.events import FieldError
 from freshrank.store.records.items import ITEM_SCHEMA, deletion, upserts
 from freshrank.store.redis import errors
-from freshrank.store.redis.categories import admit_categories
 
 
 def test_categories_that_no_item_has_make_room_for_others(store):

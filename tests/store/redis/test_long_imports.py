@@ -2,8 +2,9 @@
 
 import random
 
-from freshrank.store.files import read_events, spill
-from freshrank.store.files.importer import import_events
+from freshrank.files import read_events
+from freshrank.files.importing import spill
+from freshrank.files.importing.importer import import_events
 from tests.toys import event
 
 

@@ -2,23 +2,23 @@
 
 import pytest
 
+from freshrank.files import read_events, read_items
+from freshrank.files.importing.catalogue import import_items
+from freshrank.files.importing.importer import import_events
 from freshrank.models.errors import DamagedError
 from freshrank.models.online.recipe import Recipe
-from freshrank.store.files import read_events, read_items
-from freshrank.store.files.catalogue import import_items
-from freshrank.store.files.importer import import_events
+from freshrank.store.archive import compaction as archive
+from freshrank.store.archive.history import current_catalogue
+from freshrank.store.archive.manifest import Segment
+from freshrank.store.archive.registry import Registry
+from freshrank.store.jobs import Jobs
 from freshrank.store.live.write.build import Builder
+from freshrank.store.log.journal import Journal
 from freshrank.store.records.events import event_table
-from freshrank.store.redis import archive
-from freshrank.store.redis.check import check, quick_findings
 from freshrank.store.redis.database import UnavailableError
-from freshrank.store.redis.history import current_catalogue
-from freshrank.store.redis.jobs import Jobs
-from freshrank.store.redis.journal import Journal
 from freshrank.store.redis.lease import Lease
-from freshrank.store.redis.lost_keys import fill_hole, find_hole
-from freshrank.store.redis.manifest import Segment
-from freshrank.store.redis.registry import Registry
+from freshrank.store.repair.check import check, quick_findings
+from freshrank.store.repair.lost_keys import fill_hole, find_hole
 from freshrank.workers.trainer.fit import fit_interest
 from tests.toys import random_events
 

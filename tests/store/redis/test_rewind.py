@@ -2,13 +2,13 @@
 
 import pytest
 
-from freshrank.store.files import ReadOptions, read_events
-from freshrank.store.files.importer import import_events
+from freshrank.files import ReadOptions, read_events
+from freshrank.files.importing.importer import import_events
+from freshrank.store.log.journal import Journal
 from freshrank.store.records.entries import Erase, TakeBack
 from freshrank.store.records.positions import format_position
-from freshrank.store.redis.check import check, quick_findings
-from freshrank.store.redis.journal import Journal
-from freshrank.store.redis.rewind import find_fork, restore_lost
+from freshrank.store.repair.check import check, quick_findings
+from freshrank.store.repair.rewind import find_fork, restore_lost
 from tests.toys import event
 
 

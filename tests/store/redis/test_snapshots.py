@@ -5,14 +5,15 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from freshrank.models.online import tables as t
+from freshrank.store.archive import compaction as archive
+from freshrank.store.archive import segments
+from freshrank.store.archive.history import events_of
+from freshrank.store.archive.manifest import archive_blobs, read_manifest
 from freshrank.store.live.write import capture, install
 from freshrank.store.records.entries import Erase, Events, Expire, Merge
 from freshrank.store.records.events import event_table
 from freshrank.store.records.texts import Texts
-from freshrank.store.redis import archive, segments
-from freshrank.store.redis.check import check
-from freshrank.store.redis.history import events_of
-from freshrank.store.redis.manifest import archive_blobs, read_manifest
+from freshrank.store.repair.check import check
 from freshrank.workers.settings import WorkerSettings
 from freshrank.workers.updater import snapshotting
 from tests.toys import event, random_events

@@ -12,7 +12,7 @@ import numpy as np
 from freshrank.models.arrays import F32, F64, Array
 from freshrank.models.eals import batch
 from freshrank.models.eals.blocks import Block, Fixed, improve
-from freshrank.models.threads import split_rows
+from freshrank.models.kernels.threads import split_rows
 from freshrank.workers.trainer.cluster.shards import Shards, worker_threads
 
 

@@ -10,10 +10,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from freshrank.models.arrays import F32, I64
+from freshrank.models.kernels.threads import split_rows
 from freshrank.models.primal_cr import batch
 from freshrank.models.primal_cr.problem import Comparisons
 from freshrank.models.primal_cr.shard import Shard
-from freshrank.models.threads import split_rows
 from freshrank.workers.trainer.cluster.shards import Shards, worker_threads
 
 

@@ -16,7 +16,7 @@ from typing import Any, Generic, TypeVar
 from distributed import get_worker, wait
 
 from freshrank.models.errors import FreshrankError
-from freshrank.models.threads import serial_blas
+from freshrank.models.kernels.threads import serial_blas
 
 log = logging.getLogger(__name__)
 

@@ -11,7 +11,7 @@ from dataclasses import replace
 import numpy as np
 
 from freshrank.models.arrays import F32, F64, I32
-from freshrank.models.jit import kernel
+from freshrank.models.kernels.jit import kernel
 from freshrank.models.online import tables as t
 from freshrank.models.online.clock import moment
 from freshrank.models.online.recipe import BLEND_WEIGHTS, Recipe

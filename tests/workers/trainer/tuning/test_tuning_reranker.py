@@ -4,7 +4,9 @@ import numba
 import numpy as np
 import pytest
 
-from freshrank.models.jit import as_bool, as_int
+from freshrank.lists import page as lists
+from freshrank.lists.queries import SimilarItemsQuery
+from freshrank.models.kernels.jit import as_bool, as_int
 from freshrank.models.online.tables import DAY
 from freshrank.models.ranking.explain import sources
 from freshrank.models.ranking.pipeline import list_start
@@ -13,8 +15,6 @@ from freshrank.models.ranking.places import places
 from freshrank.models.ranking.profile import make_profile
 from freshrank.models.ranking.request import Request
 from freshrank.models.ranking.scan import start_scan, top_k
-from freshrank.store.live.read import lists
-from freshrank.store.live.read.queries import SimilarItemsQuery
 from freshrank.store.live.write.build import Builder
 from freshrank.store.live.write.writer import Writer
 from freshrank.workers.trainer.tuning import Live

@@ -1,0 +1,104 @@
+"""A file that has been checked: its good rows, and what else it says."""
+
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import ExitStack
+from dataclasses import dataclass, field
+from typing import IO, Self
+
+import pyarrow as pa
+import xxhash
+
+from freshrank.files.options import ReadOptions
+from freshrank.files.platforms import EVENTS, Platform
+from freshrank.files.report import Report
+
+# The spool's last column: where in the file each row stands.
+LINE = "line"
+
+
+@dataclass
+class Findings:
+    """What a file of events says beside its rows."""
+
+    platform: Platform = EVENTS
+    # Whether version 1 takes the same rows from it.
+    as_released: bool = False
+    # The user that each visitor turned out to be.
+    users: dict[str, str] = field(default_factory=dict)
+    # Items that go by their name for want of an id, and the ids that the catalogue has for them.
+    named: set[str] = field(default_factory=set)
+    items: dict[str, str] = field(default_factory=dict)
+    # Purchases that do not count, and those of them that never will again.
+    undone: list[pa.RecordBatch] = field(default_factory=list)
+    refunded: list[pa.RecordBatch] = field(default_factory=list)
+    # Rows that are refunds themselves.
+    refunds: list[pa.RecordBatch] = field(default_factory=list)
+
+    @property
+    def rows_say_all(self) -> bool:
+        return self.as_released and not self.refunds
+
+    def resolved(self, rows: pa.RecordBatch) -> pa.RecordBatch:
+        """These events with the ids that they are stored under."""
+        for position, ids in enumerate((self.users, self.items)):
+            if ids:
+                rows = rows.set_column(
+                    position, rows.field(position), _renamed(rows[position], ids)
+                )
+        return rows
+
+
+def _renamed(cells: pa.Array, names: Mapping[str, str]) -> pa.Array:
+    encoded = cells.dictionary_encode()
+    texts = [names.get(text, text) for text in encoded.dictionary.to_pylist()]
+    return pa.array(texts, pa.string()).take(encoded.indices)
+
+
+@dataclass
+class CheckedFile:
+    """A file's good rows, in file order. Close it, or use it in a `with` block."""
+
+    spool: IO[bytes]
+    report: Report
+    findings: Findings
+    options: ReadOptions
+    original: IO[bytes]
+    # Reads the file again as version 1 did. None if that refused it.
+    as_released: Callable[[], "CheckedFile | None"]
+    files: ExitStack = field(default_factory=ExitStack)
+
+    def __post_init__(self) -> None:
+        self._reader = pa.ipc.open_file(self.spool)
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def close(self) -> None:
+        self.files.close()
+
+    @property
+    def schema(self) -> pa.Schema:
+        return pa.schema(list(self._reader.schema)[:-1])
+
+    def digest(self) -> str:
+        """Of the bytes of the file."""
+        digest = xxhash.xxh3_128()
+        self.original.seek(0)
+        while piece := self.original.read(1 << 20):
+            digest.update(piece)
+        return digest.hexdigest()
+
+    def as_written(self) -> Iterator[pa.RecordBatch]:
+        """The rows with their `LINE`, and with ids that depend on no other row or file."""
+        return map(self._reader.get_batch, range(self._reader.num_record_batches))
+
+    def batches(self) -> Iterator[pa.RecordBatch]:
+        """The rows from the first, at most 65,536 at a time."""
+        return (self.findings.resolved(rows.drop_columns(LINE)) for rows in self.as_written())
+
+    def table(self) -> pa.Table:
+        """All the rows at once, in memory."""
+        return pa.Table.from_batches(self.batches(), self.schema)

@@ -1,0 +1,1 @@
+"""Storing a checked file. No other part of the file readers touches the store."""

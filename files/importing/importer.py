@@ -1,0 +1,248 @@
+"""Storing a checked file, so that running it again, or running a longer one, doubles nothing."""
+
+import time
+from collections.abc import Callable, Collection, Iterable, Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from freshrank.files.checked import CheckedFile
+from freshrank.files.importing import overlap
+from freshrank.files.importing.bits import Bits
+from freshrank.files.importing.joins import among
+from freshrank.files.importing.keys import CHUNK_ROWS, RowKeys, StoredKeys, packed, row_keys
+from freshrank.files.importing.overlap import Overlap
+from freshrank.files.importing.spill import Spill
+from freshrank.files.table import Mask, truth
+from freshrank.models.arrays import U64
+from freshrank.store.archive.history import current_catalogue, open_log, read_history
+from freshrank.store.log import imported
+from freshrank.store.log.stream import LOG_KEYS, Log
+from freshrank.store.records import entries
+from freshrank.store.records.columns import last_texts
+from freshrank.store.records.events import EVENT_SCHEMA, Event, event_table
+from freshrank.store.records.positions import parse_position
+from freshrank.store.records.vocabulary import REFUND
+from freshrank.store.redis.database import Database, UnavailableError
+from freshrank.store.redis.errors import require_room
+
+_APPEND_CHUNK = f"redis.call('SET', KEYS[5], 1, 'EX', 10) {imported.APPEND_ROWS}"
+READ_BEFORE = (
+    "Version 0.1 loaded {}, and read it differently. What it loaded was left as it is; "
+    "--anew stores today's reading too."
+)
+
+
+class Imported(NamedTuple):
+    rows: int
+    already_stored: int
+    position: int
+    too_old: int = 0
+    refunded: int = 0
+
+
+def too_old(file: CheckedFile, oldest_kept: int) -> Bits:
+    """The rows that `retention_days` would delete at once."""
+    if not oldest_kept:
+        return Bits(file.report.rows)
+    return overlap.rows_where(file, lambda rows: truth(pc.less(rows["timestamp"], oldest_kept)))
+
+
+def find_titles(file: CheckedFile, catalogue: Any) -> None:
+    """Give the catalogue's ids to the items that the file knows only by name."""
+    findings, report = file.findings, file.report
+    if findings.named:
+        findings.items = overlap.ids_by_title(findings.named, catalogue)
+    if found := len(findings.items):
+        report.note(f"Items that got their id from the catalogue, by title: {found:,}.")
+        for row in report.sample:
+            row["item"] = findings.items.get(row["item"], row["item"])
+
+
+def note_unlisted(file: CheckedFile, catalogue: Any) -> None:
+    """Say so if the file and the catalogue seem to name items differently."""
+    if len(catalogue):
+        items = pa.array([], pa.string())
+        for rows in file.batches():
+            items = pc.unique(pa.chunked_array([items, rows["item"]]))
+        if (listed := pc.is_in(items, catalogue["item"]).true_count) < len(items) / 2:
+            file.report.note(
+                f"The catalogue has only {listed:,} of this file's {len(items):,} items; "
+                "check that both use the same ids."
+            )
+
+
+class _Import:
+    """One file of events on its way into the log."""
+
+    def __init__(self, database: Database, file: CheckedFile) -> None:
+        self._database, self._log, self._file = database, Log(database), file
+        self.position = open_log(database).position
+        self._now, self._oldest = time.time_ns() // 1000, database.settings.oldest_kept()
+        self._stored = StoredKeys(database)
+        self._keys, repeats = RowKeys(file.as_written()).finish()
+        self._new = ~self._stored.hold(self._keys) - repeats
+        self._were_stored = self._stored.hold(row_keys(file.findings.undone))[:]
+        if file.findings.platform.orders and self._stored.chunks and self._new:
+            self._new -= self._stored.hold(overlap.line_keys(file.as_written()))  # refunded
+
+    def run(self, after_chunk: Callable[[float, int], None] | None) -> Imported:
+        file, findings = self._file, self._file.findings
+        kinds = {kind for rows in file.as_written() for kind in pc.unique(rows["type"]).to_pylist()}
+        self._log.admit_types(kinds)
+        expired = too_old(file, self._oldest)
+        dropped = len(self._new & expired)
+        self._new -= expired
+        loaded_whole = self._leave_out_loaded()
+        shared = None
+        if self._new or findings.undone or findings.refunds or findings.users:
+            shared = self._compare()
+        added = self._new
+        rows = self._store_rows(after_chunk)
+        refunded = 0
+        if shared and not loaded_whole:
+            self._merge(shared.visitors)
+        if shared:
+            refunded = self._cancel(shared, loaded_whole)
+            refunded += 0 if loaded_whole else self._refund(shared, added)
+        self._remember_ids(~expired)
+        self._log.count_dropped(dropped)
+        self._database.call("DEL", imported.IMPORTING)
+        self._database.barrier()
+        return Imported(rows, len(self._keys) - rows - dropped, self.position, dropped, refunded)
+
+    def _leave_out_loaded(self) -> bool:
+        """Version 1 may have stored rows under other keys. True if it stored the whole file."""
+        file = self._file
+        if file.options.anew or file.findings.rows_say_all:
+            return False
+        loaded = overlap.loaded_by_version_1(file, self._stored)
+        if self._new & loaded.rows:
+            file.report.note(READ_BEFORE.format("this file" if loaded.whole else "part of this"))
+        self._new -= loaded.rows
+        return loaded.whole
+
+    def _compare(self) -> Overlap:
+        file, catalogue = self._file, current_catalogue(self._database)
+        find_titles(file, catalogue)
+        shared, stored = read_history(
+            self._database, lambda history: (Overlap(file, history.tables()), history.most_events)
+        )
+        if self._new:
+            sent = self._new & shared.sent_before(self._keys)
+            self._stored.add(self._keys, sent)
+            self._new -= sent
+            note_unlisted(file, catalogue)
+            require_room(stored + len(self._new))
+        return shared
+
+    def _append(self, events: Any, keys: U64, new: Mask) -> int:
+        """Store those of at most `CHUNK_ROWS` events that are `new`, with their keys."""
+        events = events.set_column(5, "timestamp", events["timestamp"].fill_null(self._now))
+        while count := int(new.sum()):
+            result = self._database.script(
+                _APPEND_CHUNK,
+                (*LOG_KEYS, imported.ROWS, imported.IMPORTING),
+                *entries.encode(entries.Events(events.filter(new))),
+                count,
+                packed(keys[new]),
+                self._stored.chunks,
+                replicated=True,
+            )
+            if result:
+                self.position = parse_position(result)
+                self._stored.chunks += 1
+                break
+            # Another import is running, perhaps of the same file.
+            if not (theirs := self._stored.read_on()):
+                raise UnavailableError("Redis went back in time during the import; run it again")
+            self._new -= among(self._keys, theirs)
+            new &= ~among(Spill(np.uint64, [keys]), theirs)[:]
+        return count
+
+    def _store_rows(self, after_chunk: Callable[[float, int], None] | None) -> int:
+        stored = done = 0
+        for batch in self._file.batches():
+            for start in range(0, len(batch), CHUNK_ROWS):
+                chunk = pa.table(batch[start : start + CHUNK_ROWS])
+                span = slice(done, done := done + len(chunk))
+                stored += self._append(chunk, self._keys[span], self._new[span])
+                if after_chunk:
+                    after_chunk(done / len(self._keys), self.position)
+        return stored
+
+    def _store_few(self, events: Any, keys: Spill, wanted: Mask) -> int:
+        new = wanted & ~self._stored.hold(keys)[:]
+        new &= ~truth(pc.less(events["timestamp"], self._oldest))
+        spans = (slice(at, at + CHUNK_ROWS) for at in range(0, len(events), CHUNK_ROWS))
+        return sum(self._append(events[span], keys[span], new[span]) for span in spans)
+
+    def _cancel(self, shared: Overlap, loaded_whole: bool) -> int:
+        """Orders that do not count: refund those that did, and keep refunded ones out for good."""
+        if not self._file.findings.undone:
+            return 0
+        # Version 1 stored no baskets, so a purchase that has one is not of its reading.
+        refunds = overlap.cancellations(
+            self._file, shared, self._were_stored, only_with_basket=loaded_whole
+        )
+        count = self._store_few(
+            refunds, row_keys(refunds.to_batches()), np.ones(len(refunds), bool)
+        )
+        self._stored.add(overlap.line_keys(self._file.findings.refunded))
+        return count
+
+    def _refund(self, shared: Overlap, added: Bits) -> int:
+        findings = self._file.findings
+        if not findings.refunds:
+            return 0
+        refunds = overlap.resolved(findings, findings.refunds)
+        keys, repeats = RowKeys(findings.refunds).finish()
+        wanted = overlap.cancelling(refunds, shared, self._some_of(self._file.batches(), added))
+        refunds = refunds.set_column(2, "type", pa.repeat(REFUND, len(refunds)))
+        return self._store_few(refunds.cast(EVENT_SCHEMA), keys, wanted & ~repeats[:])
+
+    def _merge(self, visitors: Collection[str]) -> None:
+        """Give each user the events that were stored before the file told who the visitor was.
+
+        A file does so once, so that loading it again leaves the visitor's later events alone.
+        """
+        if not visitors:
+            return
+        users, digest = self._file.findings.users, self._file.digest()
+        logins = [Event(visitor, users[visitor], "", None, None, 0, digest) for visitor in visitors]
+        keys = row_keys(event_table(logins).to_batches())
+        for login, done in zip(logins, self._stored.hold(keys)[:], strict=True):
+            if not done:
+                self.position = self._log.append(entries.Merge(login.user, login.item))
+        self._stored.add(keys)
+
+    def _remember_ids(self, kept: Bits) -> None:
+        """So that an event counts once if it is sent over HTTP as well."""
+        rows = self._some_of((rows.select(["id"]) for rows in self._file.as_written()), kept)
+        ids = last_texts((some["id"] for some in rows), self._database.settings.dedupe_ids)
+        for start in range(0, len(ids), CHUNK_ROWS):
+            self._log.remember_ids(ids[start : start + CHUNK_ROWS].to_pylist())
+
+    @staticmethod
+    def _some_of(batches: Iterable[Any], wanted: Bits) -> Iterator[Any]:
+        done = 0
+        for rows in batches:
+            yield rows.filter(wanted[done : (done := done + len(rows))])
+
+
+def import_events(
+    database: Database, file: CheckedFile, after_chunk: Callable[[float, int], None] | None = None
+) -> Imported:
+    """Store the file's rows that are not stored yet. Rows with no time get the present.
+
+    `after_chunk` gets the share of the file that is done, and the position so far.
+    """
+    return _Import(database, file).run(after_chunk)
+
+
+def was_loaded(database: Database, released: CheckedFile) -> bool:
+    """Whether version 1 has stored all of a file, given as it read it."""
+    stored = StoredKeys(database).hold(row_keys(released.as_written()), of_version_1=True)
+    return bool(stored) and not ~stored

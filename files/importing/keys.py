@@ -1,0 +1,124 @@
+"""How an import knows a row again.
+
+A row is known by a 64-bit key: a hash of its content and of how many identical rows came before
+it in the file. Keys are stored with each chunk and outlive their events, so loading a file again
+does not bring back what was erased or has expired.
+"""
+
+from collections.abc import Iterable, Iterator
+from typing import Any
+
+import numpy as np
+
+from freshrank.files.importing.bits import Bits
+from freshrank.files.importing.joins import Sieve, among, earlier_twins
+from freshrank.files.importing.spill import Spill
+from freshrank.models.arrays import I64, U8, U64, Array
+from freshrank.models.kernels.jit import kernel
+from freshrank.store.live.ids import hash_text
+from freshrank.store.log import imported
+from freshrank.store.records.columns import is_blank
+from freshrank.store.records.texts import Texts
+from freshrank.store.redis.database import Database
+
+CHUNK_ROWS = 10_000
+_CHUNKS_AT_ONCE = 25
+# Starts each of our chunks of keys. Version 1 writes none, and takes it for one more key.
+_MARK = b"format 2"
+
+
+@kernel
+def _hash_texts(keys: U64, offsets: I64, data: U8) -> None:
+    for n in range(len(keys)):
+        keys[n] = hash_text(data, offsets[n], offsets[n + 1], keys[n])
+
+
+def _hash_numbers(keys: U64, numbers: Array) -> None:
+    offsets = np.arange(len(keys) + 1, dtype=np.int64) * 8
+    _hash_texts(keys, offsets, numbers.copy().view(np.uint8))
+
+
+def contents(events: Any) -> U64:
+    """Stored keys depend on which fields count, so later ones never do."""
+    keys = np.zeros(len(events), np.uint64)
+    for name in ("user", "item", "type", "over", "id"):
+        if not is_blank(events[name]):
+            _hash_texts(keys, *Texts.of_column(events[name].fill_null("")))
+        else:
+            _hash_texts(keys, np.zeros(len(keys) + 1, np.int64), np.zeros(0, np.uint8))
+    _hash_numbers(keys, events["rating"].fill_null(np.inf).to_numpy())
+    # An id stands in for the time, which may be only that of an earlier arrival.
+    times = events["timestamp"].fill_null(-1).to_numpy()
+    _hash_numbers(keys, np.where(np.asarray(events["id"].is_null()), times, -1))
+    return keys
+
+
+class RowKeys:
+    """Collects the key of each row. Identical rows with an `id` are one event, and share a key."""
+
+    def __init__(self, batches: Iterable[Any] = (), only: Sieve | None = None) -> None:
+        """Rows whose `contents` do not pass `only` are left out."""
+        self._only, self._contents, self._anonymous = only, Spill(np.uint64), Spill(bool)
+        for batch in batches:
+            self.add(batch)
+
+    def add(self, events: Any) -> None:
+        found, anonymous = contents(events), np.asarray(events["id"].is_null())
+        kept = self._only.passes(found) if self._only else slice(None)
+        self._contents.append(found[kept])
+        self._anonymous.append(anonymous[kept])
+
+    def finish(self) -> tuple[Spill, Bits]:
+        """The keys, and the rows that have the key of an earlier one. Call it only once."""
+        keys, repeats = self._contents, Bits(len(self._contents))
+        for span, earlier in zip(keys.spans(), earlier_twins(keys), strict=True):
+            some, anonymous = keys[span], self._anonymous[span]
+            _hash_numbers(some, earlier * anonymous)
+            keys.write(span.start, some)
+            repeats.add(span.start + np.flatnonzero(earlier * ~anonymous))
+        return keys, repeats
+
+
+def row_keys(batches: Iterable[Any]) -> Spill:
+    return RowKeys(batches).finish()[0]
+
+
+def packed(keys: U64) -> bytes:
+    return _MARK + keys.astype("<u8").tobytes()
+
+
+class StoredKeys:
+    """The keys of every row that was ever imported, as far as the first `chunks` of them go."""
+
+    def __init__(self, database: Database) -> None:
+        self._database = database
+        self.chunks: int = database.call("LLEN", imported.ROWS)
+
+    def _read(self, start: int = 0, of_version_1: bool = False) -> Iterator[U64]:
+        for first in range(start, self.chunks, _CHUNKS_AT_ONCE):
+            last = min(first + _CHUNKS_AT_ONCE, self.chunks) - 1
+            chunks = self._database.call("LRANGE", imported.ROWS, first, last)
+            wanted = (chunk for chunk in chunks if not (of_version_1 and chunk.startswith(_MARK)))
+            yield np.frombuffer(b"".join(wanted), "<u8")
+
+    def read_on(self) -> Spill:
+        """The keys that others have stored since the last look."""
+        seen, self.chunks = self.chunks, self._database.call("LLEN", imported.ROWS)
+        return Spill(np.uint64, self._read(seen))
+
+    def hold(self, keys: Spill, of_version_1: bool = False) -> Bits:
+        if not (keys and self.chunks):
+            return Bits(len(keys))
+        return among(keys, self._read(0, of_version_1))
+
+    def any_of_version_1(self) -> bool:
+        return any(map(len, self._read(0, of_version_1=True)))
+
+    def add(self, keys: Spill, chosen: Bits | None = None) -> None:
+        """Store keys that come with no events: those `chosen`, or else those that are new.
+
+        `read_on` will find them.
+        """
+        for some in keys.chosen(~self.hold(keys) if chosen is None else chosen):
+            for at in range(0, len(some), CHUNK_ROWS):
+                imported.add(self._database, imported.ROWS, packed(some[at : at + CHUNK_ROWS]))

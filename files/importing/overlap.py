@@ -1,0 +1,238 @@
+"""What a file's rows have to do with the events that are stored: repeats, refunds and logins."""
+
+from collections import Counter, defaultdict
+from collections.abc import Callable, Iterable
+from itertools import compress
+from typing import Any, NamedTuple
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from freshrank.files.checked import LINE, CheckedFile, Findings
+from freshrank.files.event_rows import means
+from freshrank.files.importing.bits import Bits
+from freshrank.files.importing.joins import Sieve, among
+from freshrank.files.importing.keys import RowKeys, StoredKeys, contents, row_keys
+from freshrank.files.importing.spill import Spill
+from freshrank.files.table import Mask, present, truth
+from freshrank.models.arrays import U64
+from freshrank.store.records.columns import is_blank
+from freshrank.store.records.events import EVENT_FORMAT, EVENT_SCHEMA, Event, event_table
+from freshrank.store.records.texts import Texts
+from freshrank.store.records.vocabulary import PURCHASE, REFUND, meaning
+
+
+def rows_where(file: CheckedFile, condition: Callable[[Any], Mask]) -> Bits:
+    """The rows that meet a condition, which is given a batch of them as they are written."""
+    return Bits.of(file.report.rows, map(condition, file.as_written()))
+
+
+def _lines(file: CheckedFile) -> Spill:
+    """Where each row stands in the file. The numbers are stirred, to be spread as hashes are."""
+    lines = (rows[LINE].to_numpy().astype(np.uint64) for rows in file.as_written())
+    return Spill(np.uint64, (some * np.uint64(0x9E3779B97F4A7C15) for some in lines))
+
+
+class Loaded(NamedTuple):
+    rows: Bits
+    whole: bool
+
+
+def loaded_by_version_1(file: CheckedFile, keys: StoredKeys) -> Loaded:
+    """The rows that version 1 has stored, whatever it took them for."""
+    nothing = Loaded(Bits(file.report.rows), False)
+    if not keys.any_of_version_1() or not (released := file.as_released()):
+        return nothing
+    with released:
+        stored = keys.hold(row_keys(released.as_written()), of_version_1=True)
+        theirs = _lines(released)
+    if not stored:
+        return nothing
+    if not (missing := ~stored):
+        return Loaded(~nothing.rows, True)
+    ours = _lines(file)
+    return Loaded(among(ours, theirs.chosen(stored)) - among(ours, theirs.chosen(missing)), False)
+
+
+def as_lines(events: Any) -> Any:
+    """Rows that tell lines apart by their order, or else by their time, and never by their type."""
+    kept = {"user": events["user"], "item": events["item"], "over": events["basket"]}
+    kept["timestamp"] = pc.if_else(events["basket"].is_null(), events["timestamp"], None)
+    return EVENT_FORMAT.table(kept)
+
+
+def line_keys(batches: Iterable[Any]) -> Spill:
+    return row_keys(map(as_lines, batches))
+
+
+def _purchases(events: Any) -> Mask:
+    return means(events["type"], PURCHASE)
+
+
+def _id_hashes(events: Any) -> U64:
+    """0 for a row with no id."""
+    return Texts.of_column(events["id"]).hashes() * present(events["id"])
+
+
+def _among_contents(count: int, batches: Iterable[Any]) -> RowKeys:
+    return RowKeys(only=Sieve(count, map(contents, batches)))
+
+
+class Overlap:
+    """All that an import needs of history, from one pass that keeps only what the file touches.
+
+    `related` and `users` are as they will be once the file's visitors are merged into their users.
+    """
+
+    def __init__(self, file: CheckedFile, tables: Iterable[Any]) -> None:
+        self._file, findings = file, file.findings
+        platform, count = findings.platform, file.report.rows
+        self._visitors = pa.array(findings.users.keys(), pa.string())
+        self._heirs = pa.array(findings.users.values(), pa.string())
+        self._rows = _among_contents(count, file.as_written())
+        self._renamed = _among_contents(count, file.batches() if findings.users else ())
+        self._lines = _among_contents(
+            count, map(as_lines, file.batches() if platform.orders else ())
+        )
+        ids = Sieve(count, map(_id_hashes, file.batches() if platform.tracked else ()))
+        undoing = resolved(findings, findings.undone + findings.refunds)
+        self._ids, related = Spill(np.uint64), [EVENT_SCHEMA.empty_table()]
+        self.visitors: dict[str, None] = {}  # those who have events
+        self.users: set[str] = set()  # likewise, of those that the file takes purchases from
+        for table in tables:
+            events = self._note(table.select(EVENT_SCHEMA.names))
+            if platform.tracked:
+                self._ids.append((hashes := _id_hashes(events))[ids.passes(hashes) & (hashes > 0)])
+            if len(undoing):
+                related.append(about(events, undoing))
+                known = events["user"].filter(pc.is_in(events["user"], undoing["user"]))
+                self.users.update(pc.unique(known).to_pylist())
+        self.related = pa.concat_tables(related)
+
+    def _note(self, events: Any) -> Any:
+        """Note the rows that the file may repeat. Gives them as they will be after its logins."""
+        self._rows.add(events)
+        if len(self._visitors):
+            places = pc.index_in(events["user"], self._visitors)
+            found = self._visitors.take(pc.unique(places).drop_null())
+            self.visitors |= dict.fromkeys(found.to_pylist())
+            users = pc.coalesce(self._heirs.take(places), events["user"])
+            events = events.set_column(0, events.field(0), users)
+            # A row may name the account today, where it was stored as a guest's or a visitor's.
+            self._renamed.add(events.filter(pc.is_in(users, self._heirs)))
+        if self._file.findings.platform.orders and not is_blank(events["basket"]):
+            self._lines.add(as_lines(events.filter(present(events["basket"]) & _purchases(events))))
+        return events
+
+    def sent_before(self, keys: Spill) -> Bits:
+        """The rows that history holds, though no import has stored their key. Ask only once.
+
+        They came over HTTP, or from an export that spelt their time or their type differently.
+        """
+        file, found = self._file, among(keys, self._rows.finish()[0])
+        if renamed := self._renamed.finish()[0]:
+            found |= among(row_keys(file.batches()), renamed)
+        if self._ids:
+            found |= among(Spill(np.uint64, map(_id_hashes, file.batches())), self._ids)
+        if lines := self._lines.finish()[0]:
+            found |= among(line_keys(file.batches()), lines) & rows_where(file, _purchases)
+        return found
+
+
+def ids_by_title(names: set[str], catalogue: Any) -> dict[str, str]:
+    """For each name that is the title of just one item, and the id of none, that item."""
+    wanted = pa.array(list(names), pa.string())
+    titled = catalogue.filter(pc.is_in(catalogue["title"], wanted)).select(["title", "item"])
+    found = defaultdict(list)
+    for row in titled.to_pylist():
+        found[row["title"]].append(row["item"])
+    taken = set(wanted.filter(pc.is_in(wanted, catalogue["item"])).to_pylist())
+    return {
+        name: items[0] for name, items in found.items() if len(items) == 1 and name not in taken
+    }
+
+
+def _events(rows: Any) -> list[Event]:
+    return [Event(**row) for row in rows.to_pylist()]
+
+
+def about(events: Any, rows: Any) -> Any:
+    """The purchases and refunds that may be about the same orders as these rows."""
+    related = truth(pc.is_in(events["user"], rows["user"]))
+    related = related | truth(pc.is_in(events["basket"], rows["basket"], skip_nulls=True))
+    related &= truth(pc.is_in(events["item"], rows["item"]))
+    return events.filter(related & means(events["type"], PURCHASE, REFUND))
+
+
+def _about(batches: Iterable[Any], rows: Any) -> list[Event]:
+    return [event for events in batches for event in _events(about(events, rows))]
+
+
+def resolved(findings: Findings, batches: list[Any]) -> Any:
+    return pa.Table.from_batches(map(findings.resolved, batches), EVENT_SCHEMA)
+
+
+def _moment(event: Event) -> tuple[Any, ...]:
+    return event.item, event.user, event.timestamp
+
+
+def _line(event: Event) -> tuple[Any, ...]:
+    return (event.item, event.user, event.basket) if event.basket else _moment(event)
+
+
+def _whoever(event: Event) -> tuple[Any, ...]:
+    return event.item, event.basket or event.user, event.timestamp
+
+
+def cancellations(
+    file: CheckedFile, overlap: Overlap, imported: Mask, *, only_with_basket: bool
+) -> Any:
+    """A refund for each stored purchase that the file says does not count.
+
+    Those of its lines that were `imported` before may have gone to another user by a merge.
+    """
+    table = resolved(file.findings, file.findings.undone)
+    undone, standing = _events(table), _about(file.batches(), table)
+    stored = _about([overlap.related], table)
+    gone = imported & ~truth(pc.is_in(table["user"], pa.array(overlap.users, pa.string())))
+    lines, merged = set(map(_line, undone)), set(map(_whoever, compress(undone, gone)))
+    moments = set(map(_moment, undone))
+    refunds = [event for event in stored if meaning(event.type) == REFUND]
+    purchases = [event for event in stored if meaning(event.type) == PURCHASE]
+    # One line of an order may be refunded while another with the same item stands.
+    kept = set(map(_line, standing + refunds))
+    # An order that is placed again within the same day or minute has the same key. So it was taken
+    # for the stored one, which must now stand for it.
+    surplus = Counter(map(_moment, purchases))
+    surplus.subtract(map(_moment, standing + refunds))
+    found = []
+    for event in purchases:
+        if event.basket:
+            named = _line(event) in lines or _moment(event) in lines or _whoever(event) in merged
+        else:
+            named = _moment(event) in moments and not only_with_basket
+        if named and _line(event) not in kept and surplus[_moment(event)] > 0:
+            surplus[_moment(event)] -= 1
+            found.append(event._replace(type=REFUND, id=None, via=None))
+    return event_table(found)
+
+
+def cancelling(refunds: Any, overlap: Overlap, added: Iterable[Any]) -> Mask:
+    """Those of a file's refunds that have a purchase before them, and are not stored already."""
+    first: dict[tuple[str, str], float] = {}
+    known = set()
+    for event in _about([overlap.related], refunds) + _about(added, refunds):
+        pair = event.user, event.item
+        if meaning(event.type) == REFUND:
+            known.add((*pair, event.timestamp))
+        else:
+            first[pair] = min(first.get(pair, np.inf), event.timestamp or 0)
+    return np.array(
+        [
+            first.get((e.user, e.item), np.inf) <= (e.timestamp or 2**62)
+            and (e.user, e.item, e.timestamp) not in known
+            for e in _events(refunds)
+        ],
+        bool,
+    )

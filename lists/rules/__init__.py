@@ -1,0 +1,1 @@
+"""Filters, boosts, caps and promotions."""

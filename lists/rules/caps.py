@@ -1,0 +1,112 @@
+"""The boosted list, without what its caps leave out."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from freshrank.lists.rules.boosting import Boosted, drop, next_among
+from freshrank.lists.rules.matching import Catalogue, holding, slot_of, spread
+from freshrank.models.arrays import F32, I32, I64
+from freshrank.models.kernels.jit import as_int, helper, inner
+from freshrank.models.online.tables import LiveModel
+from freshrank.models.ranking.request import Request
+from freshrank.store.live.cells import FULL, NOTHING
+from freshrank.store.records.attributes import MAX_ELEMENTS
+
+# The columns of a table of caps.
+COLUMN, MOST = range(2)
+_FIRST_SLOTS = 64
+
+
+class _Counts(NamedTuple):
+    """For each cap, a hash table of how often each cell has been listed."""
+
+    cells: I64
+    times: I64
+
+
+@inner
+def _with_slots(counts: _Counts, slots: int) -> _Counts:
+    shape = len(counts.cells), slots
+    larger = _Counts(np.full(shape, NOTHING), np.zeros(shape, np.int64))
+    for cap in range(len(counts.cells)):
+        for old in range(counts.cells.shape[1]):
+            slot = slot_of(larger.cells[cap], counts.cells[cap, old])
+            larger.cells[cap, slot] = counts.cells[cap, old]
+            larger.times[cap, slot] = counts.times[cap, old]
+    return larger
+
+
+@helper
+def _admits(counts: _Counts, cap: int, most: int, cells: I64) -> bool:
+    admitted = True
+    for cell in cells:
+        admitted &= counts.times[cap, slot_of(counts.cells[cap], cell)] < most
+    return admitted
+
+
+@helper
+def _count(counts: _Counts, cap: int, cells: I64) -> int:
+    """Count each of one item's cells once. Gives how many had never been listed."""
+    new = 0
+    for n in range(len(cells)):
+        slot, repeated = slot_of(counts.cells[cap], cells[n]), False
+        for earlier in range(n):
+            repeated |= cells[earlier] == cells[n]
+        new += counts.times[cap, slot] == 0
+        counts.cells[cap, slot] = cells[n]
+        counts.times[cap, slot] += not repeated
+    return new
+
+
+@inner
+def _rule_out_full(
+    catalogue: Catalogue, caps: I64, counts: _Counts, items: int, among: I64
+) -> None:
+    cells = np.empty(counts.cells.shape[1], np.int64)
+    for cap in range(len(caps)):
+        full = 0
+        for slot in range(len(cells)):
+            if counts.times[cap, slot] == caps[cap, MOST]:
+                cells[full], full = counts.cells[cap, slot], full + 1
+        if full:
+            held = holding(catalogue, caps[cap, COLUMN], cells[:full], items)
+            for word in range(min(len(held), len(among))):
+                among[word] &= ~held[word]
+
+
+@inner
+def capped(
+    live: LiveModel, request: Request, start: Boosted, catalogue: Catalogue, caps: I64, length: int
+) -> tuple[I32, F32]:
+    """The first `length` items, and their own scores."""
+    items, scores, count = np.empty(length, np.int32), np.empty(length, np.float32), 0
+    among = np.full(start.boosts.bitmaps.shape[1], FULL)
+    cells, sizes = np.empty((len(caps), MAX_ELEMENTS), np.int64), np.empty(len(caps), np.int64)
+    none = np.zeros((len(caps), 0), np.int64)
+    counts, used = _with_slots(_Counts(none, none), as_int(_FIRST_SLOTS)), 0
+    passed, wanted = 0, max(start.settled, 1)
+    while count < length:
+        if passed and not start.whole:
+            _rule_out_full(catalogue, caps, counts, as_int(start.profile.items), among)
+        rows, own = next_among(live, request, start, among, wanted)
+        if len(rows) == 0:
+            break
+        for n in range(len(rows)):
+            row, admitted = as_int(rows[n]), True
+            drop(among, row)
+            for cap in range(len(caps)):
+                sizes[cap] = spread(catalogue, caps[cap, COLUMN], row, cells[cap])
+                admitted &= _admits(counts, cap, caps[cap, MOST], cells[cap, : sizes[cap]])
+            if not admitted:
+                continue
+            items[count], scores[count], count = row, own[n], count + 1
+            if count == length:
+                break
+            for cap in range(len(caps)):
+                while 2 * (used + sizes[cap]) > counts.cells.shape[1]:
+                    counts = _with_slots(counts, 2 * counts.cells.shape[1])
+                used += _count(counts, cap, cells[cap, : sizes[cap]])
+        wanted = 2 * max(length - count, wanted * (passed > 0))
+        passed += 1
+    return items[:count], scores[:count]

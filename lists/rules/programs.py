@@ -1,0 +1,126 @@
+"""Compiling a filter into a program for `matching.run`, with names and values turned into codes."""
+
+import math
+from collections.abc import Sequence
+from typing import assert_never
+
+import numpy as np
+
+from freshrank.lists.rules import matching as m
+from freshrank.models.arrays import I32, I64
+from freshrank.models.online.tables import NONE
+from freshrank.store.live import cells as c
+from freshrank.store.live.ids import Ids
+from freshrank.store.live.read.attributes import catalogue_of, column_of
+from freshrank.store.live.state import State
+from freshrank.store.records.attributes import MAX_INTEGER, Value
+from freshrank.store.records.filters import Among, Compared, Condition, Exists, Joined
+from freshrank.store.records.texts import Texts
+
+_JOINS = {"$and": m.AND, "$or": m.OR, "$nor": m.NOR}
+
+
+def _bounds(order: str, number: float) -> tuple[int, int, int, int]:
+    """The floats and the integers that pass a comparison, as two closed ranges."""
+    near, strict = float(number), order in ("$lt", "$gt")
+    off = strict and near == number
+    if order in ("$gt", "$gte"):
+        floats = math.nextafter(near, math.inf) if off or near < number else near, math.inf
+        least, most = math.floor(number) + 1 if strict else math.ceil(number), MAX_INTEGER
+    else:
+        floats = -math.inf, math.nextafter(near, -math.inf) if off or near > number else near
+        least, most = -MAX_INTEGER, math.ceil(number) - 1 if strict else math.floor(number)
+    least, most = max(least, -MAX_INTEGER), min(most, MAX_INTEGER)
+    low, high = (m.ordered(c.number_cell(bound) or 0) for bound in floats)
+    return (low, high, least, most) if least <= most else (low, high, 1, 0)
+
+
+class Program:
+    """`open` says that it names something that nothing has yet, and so may need compiling again."""
+
+    def __init__(self) -> None:
+        self.open = False
+        self._steps: list[tuple[int, ...]] = []
+        self._operands: list[I64] = [np.zeros(0, np.int64)]
+        self._used = 0
+
+    @classmethod
+    def of(cls, state: State, condition: Condition) -> "Program":
+        program = cls()
+        program._add(state, condition)
+        return program._finished()
+
+    def _finished(self) -> "Program":
+        self._code = np.array(self._steps, np.int64), np.concatenate(self._operands)
+        self.nbytes = sum(part.nbytes for part in self._code)
+        del self._steps, self._operands
+        return self
+
+    def run(self, state: State, items: int, blocks: I32, bitmap: I64) -> None:
+        m.run(catalogue_of(state), *self._code, items, blocks, bitmap)
+
+    def _step(self, *numbers: int) -> None:
+        self._steps.append((*numbers, 0, 0, 0, 0, 0)[:6])
+
+    def _constant(self, passes: bool) -> None:
+        self._step(m.AND if passes else m.OR)
+
+    def _with_operands(self, kind: int, column: int, operands: I64) -> None:
+        self._step(kind, column, self._used, len(operands))
+        self._operands.append(operands)
+        self._used += len(operands)
+
+    def _among(self, column: int, cells: Sequence[int]) -> None:
+        if not cells or column == m.NO_COLUMN:
+            self._constant(False)
+        else:
+            kind, operands = m.among(np.array(cells, np.int64))
+            self._with_operands(kind, column, operands)
+
+    def _add(self, state: State, condition: Condition) -> None:
+        if isinstance(condition, Joined):
+            for part in condition.parts:
+                self._add(state, part)
+            return self._step(_JOINS[condition.join], 0, len(condition.parts))
+        if (column := column_of(state, condition.name)) == m.NO_COLUMN:
+            self.open = True
+            return self._constant(False)
+        match condition:
+            case Exists():
+                return self._step(m.PRESENT, column) if column >= 0 else self._constant(True)
+            case Compared(_, order, number):
+                if column in (m.ITEM_COLUMN, m.CATEGORY_COLUMN):
+                    return self._constant(False)
+                return self._step(m.BETWEEN, column, *_bounds(order, number))
+            case Among(_, values):
+                return self._add_among(state, column, values)
+            case _:
+                assert_never(condition)
+
+    def _find(self, ids: Ids, texts: Sequence[str]) -> I32:
+        codes = ids.find(Texts.of(texts)) if texts else np.zeros(0, np.int32)
+        self.open |= NONE in codes
+        return codes
+
+    def _cells(self, ids: Ids, kind: int, texts: Sequence[str]) -> list[int]:
+        return [kind | code for code in self._find(ids, texts).tolist() if code != NONE]
+
+    def _add_among(self, state: State, column: int, values: Sequence[Value]) -> None:
+        built_in = {m.ITEM_COLUMN: state.item_ids, m.CATEGORY_COLUMN: state.category_ids}
+        ids = built_in.get(column, state.value_ids)
+        cells = self._cells(ids, c.TEXT, [value for value in values if isinstance(value, str)])
+        lists = [self._find(ids, value) for value in values if isinstance(value, list)]
+        lists = [codes for codes in lists if NONE not in codes]
+        if column == m.CATEGORY_COLUMN:
+            self._among(column, cells)
+            for codes in lists:
+                self._with_operands(m.SAME_CATEGORIES, column, codes.astype(np.int64) | c.TEXT)
+            return self._step(m.OR, 0, 1 + len(lists))
+        cells += self._cells(ids, c.LIST, [c.spell(codes).tobytes().decode() for codes in lists])
+        for value in values:
+            if isinstance(value, bool):
+                cells.append(c.FLAG | value)
+            elif isinstance(value, int | float):
+                cell = c.number_cell(value)
+                cells += self._cells(ids, c.LARGE, [str(value)]) if cell is None else [cell]
+        return self._among(column, cells)

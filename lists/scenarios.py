@@ -1,0 +1,104 @@
+"""The scenarios in live state, made ready to serve, and the choice of a user's variant."""
+
+from bisect import bisect_right
+from itertools import accumulate
+from typing import Any, NamedTuple
+
+import msgspec
+import numpy as np
+import xxhash
+
+from freshrank.lists.splitting import read_text, user_point
+from freshrank.models.errors import FreshrankError
+from freshrank.store.live.rules import VERSION
+from freshrank.store.live.state import State
+from freshrank.store.records.list_ids import list_id
+from freshrank.store.records.scenarios import DEFAULT, Scenario, StoredScenario, Variant
+
+_NOT_FOR_LISTS = ("variants", "goal", "share", "source")
+# Asks for a list with no defaults, not even those of `default`. No caller can send this name.
+PLAIN = ""
+
+
+class UnknownScenarioError(FreshrankError):
+    def __init__(self, name: str) -> None:
+        super().__init__(f"scenario: {name!r} is unknown; GET /v1/admin/scenarios lists them")
+
+
+class Arm(NamedTuple):
+    """A variant, laid over its scenario."""
+
+    name: str
+    share: float
+    defaults: dict[str, Any]
+    trending: bool
+    list_id: str
+
+
+class LiveScenario:
+    """`position` is that of its last change, and 0 for the default scenario if none is stored."""
+
+    def __init__(self, name: str, stored: StoredScenario) -> None:
+        self.name, self.stored, self.position = name, stored, stored.position
+        self.body = Scenario.model_validate(msgspec.json.decode(stored.body))
+        variants = self.body.variants or {DEFAULT: Variant(share=1.0)}
+        total, common = sum(variant.share for variant in variants.values()), self.body.over({})
+        # In order of name, so that the order in which they were written moves no user.
+        self.arms = [
+            Arm(
+                label,
+                variant.share / total,
+                {n: v for n, v in variant.over(common).items() if n not in _NOT_FOR_LISTS},
+                variant.source == "trending",
+                list_id(name, label, self.position),
+            )
+            for label, variant in sorted(variants.items())
+        ]
+        # A user is a point between 0 and 1, and these are where each arm but the last ends.
+        self.cuts = list(accumulate(arm.share for arm in self.arms))[:-1]
+        self.seed = xxhash.xxh3_64_intdigest(name.encode()) >> 1
+        self._largest = max(self.arms, key=lambda arm: arm.share)
+
+    def arm_of(self, user: str | None) -> Arm:
+        """A visitor without an id gets the arm that most users get."""
+        if user is None or not self.cuts:
+            return self._largest
+        point = user_point(np.frombuffer(bytearray(user.encode()), np.uint8), self.seed)
+        return self.arms[bisect_right(self.cuts, point)]
+
+
+_NO_SCENARIO = LiveScenario(DEFAULT, StoredScenario("{}", 0))
+
+
+class _Cache:
+    def __init__(self) -> None:
+        self.version = 0
+        self.stored: dict[str, StoredScenario] = {}
+        self.ready: dict[str, LiveScenario] = {}
+
+
+def _current(state: State) -> _Cache:
+    cache = state.kept(_Cache)
+    if state.scenarios.header.item(VERSION) != cache.version:
+        version, text = read_text(state.scenarios)
+        if version % 2 == 0:  # or else the writer died halfway, and the last whole text stands
+            cache.stored = msgspec.json.decode(text.tobytes(), type=dict[str, StoredScenario])
+            cache.ready = {name: one for name, one in cache.ready.items() if name in cache.stored}
+        cache.version = version
+    return cache
+
+
+def stored_scenarios(state: State) -> dict[str, StoredScenario]:
+    return _current(state).stored
+
+
+def scenario_named(state: State, name: str) -> LiveScenario:
+    cache = _current(state)
+    if (stored := cache.stored.get(name)) is None:
+        if name in (DEFAULT, PLAIN):
+            return _NO_SCENARIO
+        raise UnknownScenarioError(name)
+    ready = cache.ready.get(name)
+    if ready is None or ready.position != stored.position:
+        ready = cache.ready[name] = LiveScenario(name, stored)
+    return ready

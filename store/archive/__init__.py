@@ -1,0 +1,1 @@
+"""What outlives the log: history, snapshots and models."""

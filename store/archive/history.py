@@ -1,0 +1,100 @@
+"""Every event and the catalogue: stored segments, plus the part of the log after them."""
+
+from collections.abc import Callable, Iterator
+from functools import cached_property
+from typing import Any, TypeVar
+
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from freshrank.models.errors import DamagedError, FormatError
+from freshrank.store.archive.blobs import BlobStore
+from freshrank.store.archive.manifest import Manifest, archive_blobs, read_manifest
+from freshrank.store.archive.registry import Registry
+from freshrank.store.archive.segments import hashes_of
+from freshrank.store.archive.span import LogSpan, read_span
+from freshrank.store.log.stream import BrokenChainError, Head, Log
+from freshrank.store.records import entries
+from freshrank.store.records.events import HISTORY_FORMAT
+from freshrank.store.records.items import CHANGE_FORMAT, CHANGE_SCHEMA, latest
+from freshrank.store.records.scenarios import StoredScenario, changed
+from freshrank.store.redis.database import Database
+
+Result = TypeVar("Result")
+
+
+def open_log(database: Database) -> Head:
+    """Refuse data of a newer format before anything is written, then start the log if need be."""
+    read_manifest(database)
+    Registry(database).records()
+    return Log(database).open()
+
+
+def read_catalogue(store: BlobStore, manifest: Manifest, span: LogSpan) -> Any:
+    stored = CHANGE_SCHEMA.empty_table()
+    if manifest.catalogue:
+        stored = store.read_table(CHANGE_FORMAT, manifest.catalogue, manifest.catalogue_extension)
+    return latest(pa.concat_tables([stored, *span.items]), whole=True)
+
+
+class History:
+    """History as of `head`. Each part is read from Redis when it is asked for."""
+
+    def __init__(self, database: Database, manifest: Manifest, kind: str | None) -> None:
+        self._database, self._store = database, archive_blobs(database)
+        self._manifest, self._kind, self.head = manifest, kind, Log(database).head()
+
+    @cached_property
+    def _span(self) -> LogSpan:
+        return read_span(self._database, self._manifest.position, self.head.position, self._kind)
+
+    @property
+    def most_events(self) -> int:
+        """It holds no more than this."""
+        archived = sum(segment.rows for segment in self._manifest.segments)
+        return archived + self.head.changes - self._manifest.changes
+
+    def catalogue(self) -> Any:
+        return read_catalogue(self._store, self._manifest, self._span)
+
+    def scenarios(self) -> dict[str, StoredScenario]:
+        return changed(self._manifest.scenarios, self._span.scenarios)
+
+    def tables(self, user: str | None = None) -> Iterator[Any]:
+        """Events in order of arrival, some at a time. Those of a `user` come with some others."""
+        edits = self._span.edits
+        hashes = None if user is None else hashes_of(list(edits.earlier_names(user)))
+        for segment in self._manifest.segments:
+            if hashes is None or segment.may_hold(self._store, hashes):
+                yield edits.applied(segment.read(self._store))
+        yield from self._span.tables()
+
+
+def read_history(
+    database: Database, read: Callable[[History], Result], kind: str | None = None
+) -> Result:
+    """What `read` makes of history as of now. It starts again if a snapshot ends meanwhile.
+
+    With a `kind`, the log's other entries are left out.
+    """
+    manifest = read_manifest(database)
+    while True:
+        try:
+            return read(History(database, manifest, kind))
+        except (BrokenChainError, DamagedError) as error:
+            if manifest == (manifest := read_manifest(database)):
+                raise FormatError(f"history is damaged: {error}; run 'freshrank check'") from None
+
+
+def current_catalogue(database: Database) -> Any:
+    return read_history(database, History.catalogue, entries.ITEMS)
+
+
+def events_of(database: Database, user: str) -> Any:
+    """A user's events, by timestamp, and by arrival within a timestamp."""
+
+    def read(history: History) -> Any:
+        theirs = (table.filter(pc.equal(table["user"], user)) for table in history.tables(user))
+        return pa.concat_tables([HISTORY_FORMAT.schema.empty_table(), *theirs])
+
+    return read_history(database, read).drop_columns("arrived").sort_by("timestamp")

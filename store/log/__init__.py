@@ -1,0 +1,1 @@
+"""The log: the one stream of changes, which every replica follows."""

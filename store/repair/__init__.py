@@ -1,0 +1,1 @@
+"""Finding what Redis has lost, and putting back what can be."""

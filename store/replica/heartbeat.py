@@ -1,0 +1,94 @@
+"""A worker's sign of life, in the replica's folder, for the status, the probe and the supervisor.
+
+A process is alive while its loop comes round. Some steps take long, so for a while it also counts
+as alive if it is computing. One that is stopped, deadlocked or spinning for good falls silent.
+"""
+
+import contextlib
+import json
+import os
+import threading
+import time
+from collections.abc import Iterator
+from typing import NamedTuple
+
+from freshrank.store.records.formats import REVISION
+from freshrank.store.replica.folder import Replica
+
+_PERIOD_S = 0.5
+# Less than this share of a core is what waiting threads take.
+_LEAST_LOAD = 0.01
+# How many times the limit on silence a step of the loop may compute for.
+_STEP_LIMITS = 10
+
+
+class Pulse(NamedTuple):
+    pid: int
+    at: float  # by the monotonic clock, which all processes of a machine share
+    limit_s: float  # after this much silence it is stuck
+    revision: int
+
+    @property
+    def age_s(self) -> float:
+        return time.monotonic() - self.at
+
+
+def read_pulse(replica: Replica, role: str, pid: int) -> Pulse | None:
+    """None if that process has given no sign yet."""
+    try:
+        return Pulse(**json.loads((replica.run / f"{role}-{pid}.pulse").read_bytes()))
+    except (OSError, ValueError, TypeError):
+        return None
+
+
+class Heartbeat:
+    def __init__(self, replica: Replica, role: str, limit_s: float) -> None:
+        self._path, self._limit_s = replica.run / f"{role}-{os.getpid()}.pulse", limit_s
+        living = {f"{role}-{process['pid']}.pulse" for process in replica.processes()}
+        for path in replica.run.glob(f"{role}-*.pulse"):
+            if path.name not in living:
+                path.unlink(missing_ok=True)
+        self._stepped = self._alive = time.monotonic()
+        self._longest_step_s, self._may_idle = _STEP_LIMITS * limit_s, False
+        self._write()
+        threading.Thread(target=self._watch, name="heartbeat", daemon=True).start()
+
+    def beat(self) -> None:
+        """The work has moved on."""
+        self._stepped = time.monotonic()
+
+    def is_alive(self) -> bool:
+        return time.monotonic() - max(self._alive, self._stepped) < self._limit_s
+
+    @contextlib.contextmanager
+    def long_steps(self, longest_s: float, may_idle: bool = False) -> Iterator[None]:
+        """Allow this long between beats. `may_idle` is for work that other machines do."""
+        usual = self._longest_step_s, self._may_idle
+        self._longest_step_s, self._may_idle = max(longest_s, usual[0]), may_idle
+        try:
+            yield
+        finally:
+            self.beat()
+            self._longest_step_s, self._may_idle = usual
+
+    def _watch(self) -> None:
+        cpu_s, since = time.process_time(), time.monotonic()
+        while True:
+            time.sleep(_PERIOD_S)
+            now = time.monotonic()
+            computing = time.process_time() - cpu_s > _LEAST_LOAD * (now - since)
+            cpu_s, since = time.process_time(), now
+            if (computing or self._may_idle) and now - self._stepped < self._longest_step_s:
+                self._alive = now
+            self._alive = max(self._alive, self._stepped)
+            self._write()
+
+    def _write(self) -> None:
+        """In place, so that it works on a full disk."""
+        pulse = Pulse(os.getpid(), self._alive, self._limit_s, REVISION)
+        with contextlib.suppress(OSError):
+            descriptor = os.open(self._path, os.O_WRONLY | os.O_CREAT, 0o600)
+            try:
+                os.write(descriptor, json.dumps(pulse._asdict()).encode().ljust(128))
+            finally:
+                os.close(descriptor)
