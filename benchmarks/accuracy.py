@@ -13,7 +13,7 @@ import pyarrow.compute as pc
 from pyarrow import csv
 
 from benchmarks.common import DATA, REAL_LOGS, duration, hardware
-from freshrank.files import read_events, read_items
+from freshrank.files.reader import read_events, read_items
 from freshrank.store.live.state import State
 from freshrank.store.live.write.build import Builder
 from freshrank.store.records.items import ITEM_SCHEMA, upserts

@@ -24,7 +24,7 @@ import pyarrow.parquet as pq
 from pyarrow import csv, json
 
 from benchmarks.common import hardware, synthetic_log, time_interleaved
-from freshrank.files import read_events
+from freshrank.files.reader import read_events
 
 ROWS = 300_000
 SHEET_ROWS = 60_000
@@ -126,7 +126,9 @@ def measure(path: Path, rows: int, plain: bool) -> tuple[float, float]:
 def in_new_process(function: Callable[..., Any], *arguments: Any) -> Any:
     context = multiprocessing.get_context("forkserver")
     # pyarrow imports pandas on first use if it is installed; keep that out of the timings.
-    context.set_forkserver_preload(["benchmarks.common", "freshrank.files", "openpyxl", "pandas"])
+    context.set_forkserver_preload(
+        ["benchmarks.common", "freshrank.files.reader", "openpyxl", "pandas"]
+    )
     with ProcessPoolExecutor(1, context) as pool:
         return pool.submit(function, *arguments).result()
 

@@ -22,7 +22,7 @@ import numpy as np
 from benchmarks.common import DATA, REAL_LOGS, hardware
 from benchmarks.ingest import call
 from examples.storefront import sample_shop
-from freshrank.files import read_events
+from freshrank.files.reader import read_events
 from tests.harness import STILL, Service
 from tests.upgrade.release import TODAY, installed
 
@@ -40,7 +40,7 @@ for path in map(pathlib.Path, sys.argv[2:]):
 
 def compare_readers() -> None:
     paths = [str(DATA / name / file) for name, file in REAL_LOGS.items()]
-    versions = {"store.files": installed(), "freshrank.files": TODAY}
+    versions = {"store.files": installed(), "freshrank.files.reader": TODAY}
     runs = [
         [
             code.python("-c", TIME_READING, module, *paths).split()

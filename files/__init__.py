@@ -1,24 +1,12 @@
-"""The one reader of event files and item files.
+"""The one reader of event files and item files. `reader` takes a file through these rooms:
 
-`source` and `archive` unpack a file, and `delimited`, `json_records`, `parquet` or `workbook` turns
-it into chunks of cells, which `lines` makes one row an item. `layout` finds the header. `reading`
-decides which column holds which field, by the names in `columns` and `platforms`, and `headerless`
-does so by content. `event_rows` and `item_rows` check the cells, `sense` the whole, and `reader`
-spools the good rows. `importer` stores those that are new.
+`formats` turns its bytes into a table, `columns` decides what each column holds, with the help of
+`platforms`, and `rows` checks each row, with the help of `cells`. `importing` stores what is new.
+
+What this module exports loads neither Arrow nor NumPy, so that every process can afford it.
 """
 
-from freshrank.files.checked import CheckedFile
 from freshrank.files.options import ReadOptions
-from freshrank.files.reader import read_events, read_items
-from freshrank.files.report import BadFileError, BadRow, FileTooLargeError, Report
+from freshrank.files.report import BadFileError, FileTooLargeError, Report
 
-__all__ = [
-    "BadFileError",
-    "BadRow",
-    "CheckedFile",
-    "FileTooLargeError",
-    "ReadOptions",
-    "Report",
-    "read_events",
-    "read_items",
-]
+__all__ = ["BadFileError", "FileTooLargeError", "ReadOptions", "Report"]

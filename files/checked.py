@@ -6,10 +6,13 @@ from dataclasses import dataclass, field
 from typing import IO, Self
 
 import pyarrow as pa
+import pyarrow.parquet as pq
 import xxhash
 
+from freshrank.files.formats.source import temporary_file
 from freshrank.files.options import ReadOptions
-from freshrank.files.platforms import EVENTS, Platform
+from freshrank.files.platforms.events import EVENTS
+from freshrank.files.platforms.platform import Platform
 from freshrank.files.report import Report
 
 # The spool's last column: where in the file each row stands.
@@ -98,6 +101,13 @@ class CheckedFile:
     def batches(self) -> Iterator[pa.RecordBatch]:
         """The rows from the first, at most 65,536 at a time."""
         return (self.findings.resolved(rows.drop_columns(LINE)) for rows in self.as_written())
+
+    def as_parquet(self) -> IO[bytes]:
+        """The rows in a temporary file, which reads as the same rows."""
+        with pq.ParquetWriter(packed := temporary_file(self.files), self.schema) as writer:
+            for batch in self.batches():
+                writer.write_batch(batch)
+        return packed
 
     def table(self) -> pa.Table:
         """All the rows at once, in memory."""

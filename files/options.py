@@ -4,9 +4,11 @@ from typing import Any, Literal
 
 from pydantic import BaseModel, ConfigDict, Field
 
-from freshrank.files.platforms import PLATFORM_NAMES
+from freshrank.files.platforms.catalogues import ITEM_PLATFORMS
+from freshrank.files.platforms.events import EVENT_PLATFORMS
 
 OFF = "none"
+_PLATFORMS = sorted({platform.name for platform in EVENT_PLATFORMS + ITEM_PLATFORMS})
 
 
 def _column(holds: str, *, optional: bool = True) -> Any:
@@ -53,7 +55,7 @@ class ReadOptions(BaseModel):
     sheet: str | None = Field(default=None, description="The name of the workbook's sheet to read.")
     member: str | None = Field(default=None, description="The name of the archive's file to read.")
     platform: str | None = Field(
-        default=None, description=f"Whose export the file is: {', '.join(PLATFORM_NAMES)}."
+        default=None, description=f"Whose export the file is: {', '.join(_PLATFORMS)}."
     )
     anew: bool = Field(
         default=False, description="Also store rows that version 0.1 loaded, but read differently."

@@ -8,9 +8,11 @@ from typing import IO
 
 import pyarrow as pa
 
-from freshrank.files import sense
+from freshrank.files.cells.table import Table
 from freshrank.files.checked import LINE, CheckedFile, Findings
-from freshrank.files.columns import (
+from freshrank.files.columns import sense
+from freshrank.files.columns.lines import Lines
+from freshrank.files.columns.names import (
     EACH,
     EVENT_FIELDS,
     ITEM_FIELDS,
@@ -18,16 +20,14 @@ from freshrank.files.columns import (
     RELEASED_ITEM_FIELDS,
     Fields,
 )
-from freshrank.files.event_rows import EventRows
-from freshrank.files.item_rows import ItemRows
-from freshrank.files.lines import Lines
-from freshrank.files.opening import Opener
+from freshrank.files.columns.reading import check_mapping
+from freshrank.files.formats.opening import Opener
+from freshrank.files.formats.parquet import BATCH_ROWS
+from freshrank.files.formats.source import Source, open_source, temporary_file
 from freshrank.files.options import ReadOptions
-from freshrank.files.parquet import BATCH_ROWS
-from freshrank.files.reading import check_mapping
 from freshrank.files.report import SAMPLE_ROWS, BadFileError, FileTooLargeError, Report, listing
-from freshrank.files.source import Source, open_source, temporary_file
-from freshrank.files.table import Table
+from freshrank.files.rows.events import EventRows
+from freshrank.files.rows.items import ItemRows
 from freshrank.models.errors import FreshrankError, InvalidInputError
 from freshrank.store.records.events import MAX_ID_BYTES
 

@@ -5,7 +5,8 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from freshrank.files import CheckedFile, ReadOptions, read_events, read_items
+from freshrank.files import ReadOptions
+from freshrank.files.checked import CheckedFile
 from freshrank.files.importing.catalogue import import_items
 from freshrank.files.importing.importer import (
     Imported,
@@ -14,6 +15,7 @@ from freshrank.files.importing.importer import (
     note_unlisted,
     too_old,
 )
+from freshrank.files.reader import read_events, read_items
 from freshrank.models.errors import FormatError
 from freshrank.service.context import Context
 from freshrank.store.archive.history import current_catalogue

@@ -4,7 +4,7 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from freshrank.files.table import Mask
+from freshrank.files.cells.table import Mask
 from freshrank.models.arrays import I64, U8, Array
 from freshrank.models.kernels.jit import kernel
 

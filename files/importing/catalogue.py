@@ -8,11 +8,11 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import xxhash
 
+from freshrank.files.cells.table import truth
 from freshrank.files.checked import CheckedFile
 from freshrank.files.importing.importer import READ_BEFORE, Imported
 from freshrank.files.importing.keys import CHUNK_ROWS
-from freshrank.files.item_rows import ItemRows
-from freshrank.files.table import truth
+from freshrank.files.rows.items import ItemRows
 from freshrank.store.archive.categories import admit_categories
 from freshrank.store.archive.history import open_log
 from freshrank.store.log import imported

@@ -8,6 +8,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from freshrank.files.cells.table import Mask, truth
 from freshrank.files.checked import CheckedFile
 from freshrank.files.importing import overlap
 from freshrank.files.importing.bits import Bits
@@ -15,7 +16,6 @@ from freshrank.files.importing.joins import among
 from freshrank.files.importing.keys import CHUNK_ROWS, RowKeys, StoredKeys, packed, row_keys
 from freshrank.files.importing.overlap import Overlap
 from freshrank.files.importing.spill import Spill
-from freshrank.files.table import Mask, truth
 from freshrank.models.arrays import U64
 from freshrank.store.archive.history import current_catalogue, open_log, read_history
 from freshrank.store.log import imported

@@ -9,13 +9,13 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from freshrank.files.cells.table import Mask, present, truth
 from freshrank.files.checked import LINE, CheckedFile, Findings
-from freshrank.files.event_rows import means
 from freshrank.files.importing.bits import Bits
 from freshrank.files.importing.joins import Sieve, among
 from freshrank.files.importing.keys import RowKeys, StoredKeys, contents, row_keys
 from freshrank.files.importing.spill import Spill
-from freshrank.files.table import Mask, present, truth
+from freshrank.files.rows.events import means
 from freshrank.models.arrays import U64
 from freshrank.store.records.columns import is_blank
 from freshrank.store.records.events import EVENT_FORMAT, EVENT_SCHEMA, Event, event_table

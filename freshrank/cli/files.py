@@ -1,20 +1,25 @@
 """Reading a file that a command was given."""
 
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from freshrank.files import BadFileError, CheckedFile, ReadOptions, read_events, read_items
+from freshrank.files import BadFileError, ReadOptions
 from freshrank.terminal import progress_bar, say
+
+if TYPE_CHECKING:
+    from freshrank.files.checked import CheckedFile
 
 File = Annotated[
     Path, typer.Argument(metavar="FILE", help="CSV, TSV, ::, JSON, NDJSON, Parquet or xlsx.")
 ]
 
 
-def check_file(path: Path, options: ReadOptions, items: bool = False) -> CheckedFile:
+def check_file(path: Path, options: ReadOptions, items: bool = False) -> "CheckedFile":
     """Read a whole file, and say how it was understood."""
+    from freshrank.files.reader import read_events, read_items  # `serve` does without Arrow
+
     try:
         with progress_bar(f"Checking {path.name}") as advance:
             file = (read_items if items else read_events)(path, options, progress=advance)

@@ -2,27 +2,20 @@
 
 import os
 import sys
-import tempfile
 from collections.abc import Iterator
-from typing import IO, Annotated, Any
+from typing import IO, TYPE_CHECKING, Annotated, Any
 
-import pyarrow as pa
-import pyarrow.parquet as pq
 import typer
 
 from freshrank.cli.client import DEFAULT_URL, LONG_S, Client, Key, Url
 from freshrank.cli.files import File, check_file
 from freshrank.cli.flags import parsed, with_flags
-from freshrank.files import CheckedFile, ReadOptions
-from freshrank.files.platforms import ORDERS
+from freshrank.files import ReadOptions
 from freshrank.models.errors import FreshrankError
-from freshrank.store.records.events import EVENT_SCHEMA
 from freshrank.terminal import progress_bar, say
 
-# Version 1 takes whole numbers for microseconds only in a table of just the columns that it knows.
-_UPLOAD_SCHEMA = EVENT_SCHEMA.set(
-    EVENT_SCHEMA.get_field_index("timestamp"), pa.field("timestamp", pa.timestamp("us"))
-)
+if TYPE_CHECKING:
+    from freshrank.files.checked import CheckedFile
 
 
 def _send(client: Client, body: IO[bytes], query: dict[str, Any]) -> Any:
@@ -41,55 +34,27 @@ def _send(client: Client, body: IO[bytes], query: dict[str, Any]) -> Any:
         )
 
 
-def _send_rows(client: Client, file: CheckedFile, dry_run: bool) -> Any:
-    """Send the checked rows as Parquet, which the service reads without guessing."""
-    with tempfile.TemporaryFile() as packed:
-        with pq.ParquetWriter(packed, _UPLOAD_SCHEMA) as writer:
-            for batch in file.batches():
-                writer.write_batch(batch.cast(_UPLOAD_SCHEMA))
-        return _send(client, packed, {"dry_run": dry_run})
-
-
-def _send_file(client: Client, file: CheckedFile, catalogue: bool, dry_run: bool) -> Any:
-    """Send the file itself: the service needs its refunds, its logins and its lines too."""
-    query = file.options.model_dump(exclude_defaults=True)
-    query |= {"catalogue": catalogue, "dry_run": dry_run}
-    platform = file.findings.platform
-    if platform.signs and platform is not ORDERS:
-        # A service that knows no platforms refuses this, and so cannot misread the file.
-        query["platform"] = platform.name
-    try:
-        done = _send(client, file.original, query)
-    except FreshrankError as error:
-        if "is not a known field" not in str(error):
-            raise
-        raise FreshrankError(
-            "the service is older than this command, and cannot read this file; upgrade it"
-        ) from None
-    if "kind" not in done["report"]:
-        say("Note: The service is older than this command, and read the file by its own rules.")
-    return done
-
-
-def _upload(client: Client, file: CheckedFile, *, catalogue: bool, dry_run: bool) -> Any:
+def _upload(client: Client, file: "CheckedFile", *, catalogue: bool, dry_run: bool) -> Any:
     """Gives the service's answer, and says what only the service could find out."""
     if file.findings.rows_say_all and not catalogue:
-        done = _send_rows(client, file, dry_run)
+        # These are smaller than the file, and the service reads them without guessing.
+        done = _send(client, file.as_parquet(), {"dry_run": dry_run})
         notes = [note for note in done["report"]["notes"] if "catalogue" in note]
     else:
-        done = _send_file(client, file, catalogue, dry_run)
+        query = file.options.model_dump(exclude_defaults=True)
+        done = _send(client, file.original, query | {"catalogue": catalogue, "dry_run": dry_run})
         notes = [note for note in done["report"]["notes"] if note not in file.report.notes]
     for note in notes:
         say(f"Note: {note}")
     return done
 
 
-def _compare_with_catalogue(client: Client, file: CheckedFile) -> None:
+def _compare_with_catalogue(client: Client, file: "CheckedFile") -> None:
     """For a dry run, which must work without a service too."""
     try:
         if client.call("GET", "/v1/admin/status")["items"]:
             theirs = _upload(client, file, catalogue=False, dry_run=True)["report"]
-            file.report.sample = theirs.get("sample", file.report.sample)
+            file.report.sample = theirs["sample"]
     except FreshrankError as error:
         say(f"Note: Ids were not compared with the catalogue: {error}.")
 
@@ -128,9 +93,7 @@ def import_file(
         "too_old": "were dropped as older than retention_days",
         "refunded": "purchases no longer count",
     }
-    more = "".join(
-        f"; {done[name]:,} {words}" for name, words in outcomes.items() if done.get(name)
-    )
+    more = "".join(f"; {done[name]:,} {words}" for name, words in outcomes.items() if done[name])
     print(f"Imported {done['imported']:,} {what} and skipped {report.skipped:,}{more}.")
 
 

@@ -9,10 +9,10 @@ from pathlib import Path
 from typing import TypeVar
 
 from freshrank import demo
-from freshrank.files import BadFileError, ReadOptions, read_events, read_items
+from freshrank.files import BadFileError, ReadOptions
 from freshrank.files.importing.catalogue import import_items, was_applied
 from freshrank.files.importing.importer import import_events, was_loaded
-from freshrank.files.reader import read_as_released
+from freshrank.files.reader import read_as_released, read_events, read_items
 from freshrank.serve import embedded
 from freshrank.serve.demo_guard import claim_for_demo
 from freshrank.settings import Settings

@@ -1,6 +1,7 @@
 import pytest
 
-from freshrank.files import BadFileError, ReadOptions, read_events, read_items
+from freshrank.files import BadFileError, ReadOptions
+from freshrank.files.reader import read_events, read_items
 
 
 @pytest.fixture
@@ -59,4 +60,4 @@ def refusal(events):
 @pytest.fixture
 def small_blocks(monkeypatch):
     """Puts many block boundaries into a small file."""
-    monkeypatch.setattr("freshrank.files.text.BLOCK_BYTES", 101)
+    monkeypatch.setattr("freshrank.files.formats.text.BLOCK_BYTES", 101)

@@ -5,7 +5,8 @@ import zipfile
 
 import pytest
 
-from freshrank.files import FileTooLargeError, read_events
+from freshrank.files import FileTooLargeError
+from freshrank.files.reader import read_events
 
 
 def zipped(members):

@@ -4,8 +4,9 @@ import json
 
 import pytest
 
-from freshrank.files import ReadOptions, read_items
-from freshrank.files.item_rows import ItemRows
+from freshrank.files import ReadOptions
+from freshrank.files.reader import read_items
+from freshrank.files.rows.items import ItemRows
 
 
 @pytest.fixture
@@ -45,7 +46,7 @@ mug,Mug,,Zed,,,TRUE,Title,Default Title,,,,shopify,3,deny,5,,,,1,archived
 
 @pytest.mark.parametrize("header", [OLDER, NEWER], ids=["older", "newer"])
 def test_shopify_variants(catalogue, small_blocks, monkeypatch, header):
-    monkeypatch.setattr("freshrank.files.text.BLOCK_BYTES", 400)
+    monkeypatch.setattr("freshrank.files.formats.text.BLOCK_BYTES", 400)
     found, report = catalogue(header + PRODUCTS)
     assert list(found) == ["001", "Tea - L / Black", "T3", "Mug"]
     assert found["001"] == {

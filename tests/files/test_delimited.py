@@ -90,7 +90,7 @@ def test_both_parsers_agree(events, small_blocks, monkeypatch):
     ]
     content = "user,item,type\n" + "".join(rows)
     fast = events(content, skip_bad_rows=True)
-    monkeypatch.setattr("freshrank.files.dialect.Dialect.columns", lambda *_: None)
+    monkeypatch.setattr("freshrank.files.formats.dialect.Dialect.columns", lambda *_: None)
     assert events(content, skip_bad_rows=True) == fast
     assert min(fast[1].rows, fast[1].bad) > 20
 

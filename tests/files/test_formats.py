@@ -9,7 +9,8 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 
-from freshrank.files import FileTooLargeError, read_events
+from freshrank.files import FileTooLargeError
+from freshrank.files.reader import read_events
 from freshrank.store.records.events import (
     EVENT_SCHEMA,
     LATEST_US,

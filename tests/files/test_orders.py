@@ -44,7 +44,7 @@ SHOPIFY_BOUGHT = [
 
 
 def test_shopify_lines_inherit_from_their_order_across_blocks(events, small_blocks, monkeypatch):
-    monkeypatch.setattr("freshrank.files.orders.WINDOW_ROWS", 1)
+    monkeypatch.setattr("freshrank.files.rows.orders.WINDOW_ROWS", 1)
     rows, report = events(SHOPIFY + "".join(SHOPIFY_LINES))
     assert bought(rows) == SHOPIFY_BOUGHT
     assert {row[5] for row in rows} == {parse_timestamp("2026-03-02T14:00")}

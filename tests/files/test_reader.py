@@ -1,12 +1,15 @@
 import gzip
 import os
 import random
+import subprocess
+import sys
 import threading
 
 import pyarrow.compute as pc
 import pytest
 
-from freshrank.files import BadFileError, ReadOptions, read_events, read_items
+from freshrank.files import BadFileError, ReadOptions
+from freshrank.files.reader import read_events, read_items
 from freshrank.models.errors import InvalidInputError
 from freshrank.store.records.events import EVENT_SCHEMA
 from tests.needs import data_file
@@ -83,6 +86,11 @@ def test_paths_that_are_no_file(tmp_path):
 @pytest.mark.parametrize("option", [{"encoding": "zlib"}, {"delimiter": '"'}])
 def test_unusable_options(refusal, option):
     assert f"--{next(iter(option))}" in str(refusal("user,item\n", **option))
+
+
+def test_options_and_errors_come_without_the_reader():
+    script = "import sys, freshrank.files; print({'numpy', 'pyarrow', 'numba'} & {*sys.modules})"
+    assert subprocess.check_output([sys.executable, "-c", script], text=True) == "set()\n"
 
 
 def test_every_option_is_described():

@@ -2,8 +2,9 @@
 
 import pytest
 
-from freshrank.files import BadFileError, ReadOptions, read_events, read_items
-from freshrank.files.item_rows import ItemRows
+from freshrank.files import BadFileError, ReadOptions
+from freshrank.files.reader import read_events, read_items
+from freshrank.files.rows.items import ItemRows
 from tests.needs import data_file
 
 

@@ -9,7 +9,7 @@ import subprocess
 
 import pytest
 
-from freshrank.files import read_items
+from freshrank.files.reader import read_items
 from freshrank.settings import load_settings
 from tests.harness import COMMAND, STILL, environment, free_port, grouped_events, run_command
 

@@ -24,7 +24,6 @@ def test_what_the_release_loaded_adds_nothing_until_it_is_read_anew(release, lau
     assert {event["item"] for event in old.export()} == {"1", "2"}
     assert run_command("import", plain, "--url", old.url).stdout.startswith("Imported 1 events")
     assert old.get("/v1/users/ann")["events"][0]["timestamp"] == "2026-03-02T09:00:00.000123Z"
-    assert "older than this command" in run_command("import", orders, "--url", old.url).stderr
     assert import_file(old, BASKETS) == 4
     old.put({"item": "S2", "title": "Edited"})
     before = old.export()

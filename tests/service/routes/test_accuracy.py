@@ -10,7 +10,7 @@ import numpy as np
 import pyarrow.parquet as pq
 import pytest
 
-from freshrank.files import read_events
+from freshrank.files.reader import read_events
 from freshrank.serve.embedded import connect
 from freshrank.settings import Settings
 from freshrank.store.archive.registry import Registry

@@ -6,7 +6,7 @@ from collections import Counter
 
 import pytest
 
-from freshrank.files import read_events
+from freshrank.files.reader import read_events
 from freshrank.store.records.vocabulary import meaning
 from tests.harness import STILL, Service, run_command
 from tests.needs import data_file

@@ -3,8 +3,8 @@
 import pyarrow as pa
 import pytest
 
-from freshrank.files import read_events
 from freshrank.files.importing.importer import import_events
+from freshrank.files.reader import read_events
 from freshrank.models.online import tables as t
 from freshrank.store.archive.categories import admit_categories
 from freshrank.store.live.memory import NoSpaceError

@@ -2,9 +2,9 @@
 
 import random
 
-from freshrank.files import read_events
 from freshrank.files.importing import spill
 from freshrank.files.importing.importer import import_events
+from freshrank.files.reader import read_events
 from tests.toys import event
 
 

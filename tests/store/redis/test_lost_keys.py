@@ -2,9 +2,9 @@
 
 import pytest
 
-from freshrank.files import read_events, read_items
 from freshrank.files.importing.catalogue import import_items
 from freshrank.files.importing.importer import import_events
+from freshrank.files.reader import read_events, read_items
 from freshrank.models.errors import DamagedError
 from freshrank.models.online.recipe import Recipe
 from freshrank.store.archive import compaction as archive

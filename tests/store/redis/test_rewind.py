@@ -2,8 +2,9 @@
 
 import pytest
 
-from freshrank.files import ReadOptions, read_events
+from freshrank.files import ReadOptions
 from freshrank.files.importing.importer import import_events
+from freshrank.files.reader import read_events
 from freshrank.store.log.journal import Journal
 from freshrank.store.records.entries import Erase, TakeBack
 from freshrank.store.records.positions import format_position

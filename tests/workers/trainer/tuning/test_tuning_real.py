@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from freshrank.files import read_events
+from freshrank.files.reader import read_events
 from freshrank.store.live.write.build import Builder
 from freshrank.workers.evaluation import protocol_split
 from freshrank.workers.trainer.tuning.replay import replay

@@ -1,0 +1,93 @@
+"""Checks of single columns: ids, numbers, and anything that has few distinct values."""
+
+import re
+import unicodedata
+from collections.abc import Callable
+from typing import Any
+
+import msgspec
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from freshrank.files.cells.table import Chunk, present, truth
+
+_NUMBER = re.compile(r"[-+]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][-+]?[0-9]+)?")
+_GROUPED = re.compile(r"[-+]?[1-9][0-9]{0,2}([,. '])[0-9]{3}(\1[0-9]{3})*((?!\1)[.,][0-9]+)?")
+_EITHER = re.compile(r"[-+]?[1-9][0-9]{0,2},[0-9]{3}")
+_CURRENCY = re.compile(r"^'|^[A-Z]{0,3}[$€£¥₹₩]\s*|^[A-Z]{3}\s*|\s*([$€£¥₹₩]|[A-Z]{3}|kr|zł)$")
+TRUTH = dict.fromkeys(("true", "t", "yes", "y", "1", "1.0"), True) | dict.fromkeys(
+    ("false", "f", "no", "n", "0", "0.0"), False
+)
+LIST = re.compile(r"""\[\s*(["'0-9\[{\]]|null|true|false).*(?<=\])""", re.DOTALL)
+_QUOTED = r"""'([^'\\]*)'|"([^"\\]*)\""""
+# A list as Python prints it, which is what pandas writes into a CSV file.
+_PRINTED_LIST = re.compile(rf"\[(?:(?:{_QUOTED}),?\s*)+\]")
+
+_decode_list = msgspec.json.Decoder(list[str | int]).decode
+
+
+class CellError(ValueError):
+    """Why a cell cannot be used, worded to follow its value."""
+
+
+def text(chunk: Chunk, field: str, max_bytes: int, *, keep_empty: bool = False) -> pa.Array:
+    """A column as text of at most `max_bytes`. Empty text becomes null."""
+    cells = chunk.text(field)
+    if cells.null_count == len(cells):
+        return cells
+    lengths = pc.binary_length(cells)
+    chunk.refuse(truth(pc.greater(lengths, max_bytes)), field, f"is over {max_bytes:,} bytes long")
+    empty = pc.equal(lengths, 0)
+    return pc.if_else(empty, None, cells) if empty.true_count and not keep_empty else cells
+
+
+def convert(
+    chunk: Chunk, field: str, cells: pa.Array, parse: Callable[[str], Any], kind: pa.DataType
+) -> pa.Array:
+    """Parses each distinct text once. Rows for which `parse` raises `CellError` are refused."""
+    encoded = cells.dictionary_encode()
+    values, causes = [], {}
+    for index, cell in enumerate(encoded.dictionary.to_pylist()):
+        try:
+            values.append(parse(cell))
+        except CellError as error:
+            values.append(None)
+            causes[index] = str(error)
+    if causes:
+        why = pa.array(map(causes.get, range(len(values))), pa.string()).take(encoded.indices)
+        chunk.refuse(present(why), field, why)
+    return pa.array(values, kind).take(encoded.indices)
+
+
+def parse_list(cell: str) -> list[str] | None:
+    """A list of texts in brackets, or None if the cell is no such list."""
+    if not cell.startswith("["):
+        return None
+    try:
+        return list(map(str, _decode_list(cell)))
+    except msgspec.MsgspecError:
+        if _PRINTED_LIST.fullmatch(cell):
+            return [single or double for single, double in re.findall(_QUOTED, cell)]
+        return None
+
+
+def parse_amount(cell: str) -> float | None:
+    """A number that may have a currency's sign or code beside it."""
+    return parse_number(cell if _NUMBER.fullmatch(cell) else _CURRENCY.sub("", cell) or cell)
+
+
+def parse_number(cell: str) -> float | None:
+    """A number with a decimal point or comma, and perhaps marks between thousands."""
+    if _NUMBER.fullmatch(cell):
+        return float(cell)
+    cell = unicodedata.normalize("NFKC", cell).replace("−", "-").strip()
+    if not cell:
+        return None
+    if _EITHER.fullmatch(cell):
+        raise CellError("may have a decimal comma or a thousands comma; write it with a point")
+    if grouped := _GROUPED.fullmatch(cell):
+        cell = cell.replace(grouped[1], "")
+    cell = cell.replace(",", ".")
+    if not _NUMBER.fullmatch(cell):
+        raise CellError("is not a number")
+    return float(cell)

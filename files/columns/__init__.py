@@ -1,0 +1,1 @@
+"""Where a table's header is, and which of its columns holds what."""

@@ -1,0 +1,174 @@
+"""Decides what a table is, and which of its columns plays which role."""
+
+import re
+from dataclasses import dataclass
+
+from freshrank.files.cells.attributes import attribute_name
+from freshrank.files.cells.table import ATTRIBUTE, ELSE, Mapping
+from freshrank.files.columns.names import EACH, EVENT_FIELDS, ITEM_FIELDS, Fields, map_names, word
+from freshrank.files.options import OFF, ReadOptions
+from freshrank.files.platforms.events import ORDERS
+from freshrank.files.platforms.platform import USUAL, Platform
+from freshrank.files.report import BadFileError, Report, listing
+from freshrank.store.records.vocabulary import PURCHASE, meaning
+
+MAX_ATTRIBUTE_COLUMNS = 500
+# With one of these, a table says for itself what its rows are.
+_TYPED_BY = ("type", "rating", "over")
+
+
+@dataclass(frozen=True)
+class Reading:
+    platform: Platform
+    mapping: Mapping
+
+    def by_name(self, names: list[str]) -> tuple[Platform, dict[str, str]]:
+        return self.platform, {role: names[position] for role, position in self.mapping.items()}
+
+    def describe(self, names: list[str], report: Report) -> None:
+        report.kind, report.platform = self.platform.kind, self.platform.name
+        report.columns, report.fallbacks, report.attributes = {}, {}, {}
+        for role, position in self.mapping.items():
+            if role.startswith(ATTRIBUTE):
+                report.attributes[role.removeprefix(ATTRIBUTE)] = names[position]
+            elif ELSE in role:
+                report.fallbacks.setdefault(role.partition(ELSE)[0], []).append(names[position])
+            else:
+                report.columns[role] = names[position]
+
+
+def _positions(names: list[str]) -> dict[str, int]:
+    """Where each word stands. A record's own key comes before a nested one."""
+    ranked = sorted(range(len(names)), key=lambda position: ("." in names[position], position))
+    found = {word(names[position]): position for position in reversed(ranked)}
+    for position, name in enumerate(names):
+        # Brackets mostly hold a unit, but "Quantity (- Refund)" is a name of its own.
+        found.setdefault(re.sub(r"[\W_]", "", name[:200].lower()), position)
+        if ":token" in name:
+            found[":token"] = position
+    return found
+
+
+def _shows(platform: Platform, positions: dict[str, int]) -> bool:
+    return any(
+        all(any(name in positions for name in column.split("|")) for column in sign.split())
+        for sign in platform.signs
+    )
+
+
+def _recognise(
+    fields: Fields, positions: dict[str, int], usual: Mapping, options: ReadOptions
+) -> Platform:
+    if options.platform and not fields.released:
+        asked = [platform for platform in fields.platforms if platform.name == options.platform]
+        if not asked:
+            names = sorted({platform.name for platform in fields.platforms})
+            raise BadFileError(f"--platform must be one of {listing(names)} for such a file")
+        return next((platform for platform in asked if _shows(platform, positions)), asked[0])
+    for platform in fields.platforms:
+        if platform is not ORDERS:
+            if _shows(platform, positions):
+                return platform
+        elif usual.keys().isdisjoint(_TYPED_BY) and (
+            meaning(options.event_type) == PURCHASE
+            if options.event_type
+            else _shows(platform, positions)
+        ):
+            return platform
+    return fields.platforms[-1]
+
+
+def _chain(columns: str, positions: dict[str, int]) -> list[int]:
+    found = (
+        next((positions[name] for name in column.split("|") if name in positions), None)
+        for column in columns.split()
+    )
+    return list(dict.fromkeys(position for position in found if position is not None))
+
+
+def choose(names: list[str], fields: Fields, options: ReadOptions, *, typed: bool) -> Reading:
+    """Options come first, then what is known of the platform, and then the usual names."""
+    usual, positions = map_names(names, fields, options, typed=typed), _positions(names)
+    if "user" in usual and word(names[usual["user"]]) in fields.names.get("basket", ()):
+        usual.setdefault("basket", usual["user"])  # each order stands for a user
+    platform = _recognise(fields, positions, usual, options)
+    if platform.orders:
+        usual = {
+            role: at for role, at in usual.items() if role not in _TYPED_BY or options.column(role)
+        }
+    chains = {role: [position] for role, position in usual.items()}
+    for role, columns in platform.columns.items():
+        if not options.column(role.removeprefix("more ")):
+            chains[role] = _chain(
+                columns, positions | ({USUAL: usual[role]} if role in usual else {})
+            )
+    if not chains.get("item") and "item" in usual:
+        chains["item"] = [usual["item"]]
+    visitors = [at for at in chains.pop("visitor", []) if at not in chains.get("user", ())]
+    if "user" in fields.names and not options.user_column:
+        if not chains.get("user"):
+            chains["user"] = visitors or ([usual["user"]] if "user" in usual else [])
+        else:
+            chains["visitor"] = visitors
+    mapping = {
+        f"{role}{ELSE}{number}" if number else role: position
+        for role in dict.fromkeys((*fields.names, *chains))
+        for number, position in enumerate(chains.get(role, ()))
+    }
+    if fields is ITEM_FIELDS:
+        mapping |= _attributes(names, mapping, platform, typed=typed)
+    return Reading(platform, mapping)
+
+
+def _attributes(names: list[str], taken: Mapping, platform: Platform, *, typed: bool) -> Mapping:
+    """A catalogue's other columns. Those of a file of events describe no item."""
+    known = EVENT_FIELDS.known(names)
+    if "user" in known and not {"rating", "quantity", "basket"}.isdisjoint(known):
+        return {}
+    found: Mapping = {}
+    used = set(taken.values())
+    for position, column in enumerate(names):
+        if position in used or re.match(platform.private, word(column)):
+            continue
+        if typed and column == "deleted" and "item" in names:
+            found["deleted"] = position
+        elif (name := attribute_name(column, exact=typed)) and name not in taken:
+            found.setdefault(ATTRIBUTE + name, position)
+        if len(found) == MAX_ATTRIBUTE_COLUMNS:
+            break
+    return found
+
+
+def check_mapping(mapping: Mapping, names: list[str], fields: Fields, options: ReadOptions) -> None:
+    """Refuses a mapping that lacks a column which is needed or was asked for."""
+    for field in fields.names:
+        asked = options.column(field)
+        if asked and asked.lower() != OFF and field not in mapping:
+            raise BadFileError(
+                f"--{field}-column {asked!r} matches no column; choose from {listing(names)}"
+            )
+    if missing := [field for field in fields.required if field not in mapping]:
+        flags = " and ".join(f"--{field}-column" for field in missing)
+        raise BadFileError(
+            _other_remedy(mapping, names)
+            or f"found no {' or '.join(missing)} column among {listing(names)}; choose with {flags}"
+        )
+    if "user" in mapping and mapping["user"] == mapping["item"]:
+        raise BadFileError("--user-column and --item-column name the same column; change one")
+
+
+def _other_remedy(mapping: Mapping, names: list[str]) -> str | None:
+    """For a table with no users, in which no column could be named instead."""
+    if "user" in mapping:
+        return None
+    if "basket" in mapping and "item" in mapping:
+        return (
+            f"found no user column among {listing(names)}; choose one with --user-column, or let "
+            f"each order stand for a user with --user-column {names[mapping['basket']]!r}"
+        )
+    catalogue = choose([n for n in names if EACH not in n], ITEM_FIELDS, ReadOptions(), typed=False)
+    if "item" in catalogue.mapping and catalogue.platform.signs:
+        return (
+            f"holds {catalogue.platform.kind}, not events; give --catalogue, or serve it by --items"
+        )
+    return None

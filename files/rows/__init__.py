@@ -1,0 +1,1 @@
+"""From chunks of cells to checked events and items."""

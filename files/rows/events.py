@@ -1,0 +1,239 @@
+"""Turns chunks of cells into checked events."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from freshrank.files.cells import shaping, values
+from freshrank.files.cells.table import Chunk, Mask, Table, present, truth
+from freshrank.files.cells.times import Times
+from freshrank.files.checked import LINE, Findings
+from freshrank.files.columns.names import is_native
+from freshrank.files.columns.reading import Reading
+from freshrank.files.options import ReadOptions
+from freshrank.files.platforms.platform import REFUNDED
+from freshrank.files.report import BadFileError, Report, listing
+from freshrank.files.rows import orders
+from freshrank.files.rows.details import Details, numbers, quantities
+from freshrank.files.rows.identities import Identities
+from freshrank.store.records.events import (
+    EVENT_SCHEMA,
+    MAX_RATING,
+    MAX_TYPE_BYTES,
+    format_timestamp,
+)
+from freshrank.store.records.vocabulary import (
+    KNOWN_TYPES,
+    PREFER,
+    PURCHASE,
+    RATING,
+    REFUND,
+    VIEW,
+    meaning,
+    type_in_file,
+)
+
+MAX_UNKNOWN_TYPES = 1000
+
+
+def means(kinds: pa.Array, *wanted: str) -> Mask:
+    """Which of these types stand for one of those known types."""
+    words = [kind for kind in pc.unique(kinds).to_pylist() if kind and meaning(kind) in wanted]
+    return truth(pc.is_in(kinds, pa.array(words))) if words else np.zeros(len(kinds), bool)
+
+
+class EventRows:
+    """One pass over a file of events."""
+
+    schema = EVENT_SCHEMA
+
+    def __init__(
+        self,
+        table: Table,
+        reading: Reading,
+        options: ReadOptions,
+        max_id_bytes: int,
+        report: Report,
+    ) -> None:
+        self._table, self._reading, self._platform = table, reading, reading.platform
+        self._report, self._max_id_bytes = report, max_id_bytes
+        native = table.typed and is_native(table.names, reading.mapping)
+        self._exact_types = native and report.columns.get("type") == "type"
+        self._default_type = _default_type(options) or (PURCHASE if self._platform.orders else None)
+        self._findings = Findings(self._platform)
+        self._identities = Identities(table.names, reading, max_id_bytes, self._findings)
+        self._details = Details(options, max_id_bytes, report, native=native)
+        self._statuses = orders.Statuses(self._platform)
+        self._times = Times(options.date_order, report, native=native, micros=table.stored_layout)
+        self._renamed: dict[str, str] = {}
+        self._untimed = self._unrated = self._unlisted = 0
+
+    @staticmethod
+    def records(rows: pa.RecordBatch) -> list[dict[str, Any]]:
+        return [
+            {
+                k: format_timestamp(v) if k == "timestamp" else v
+                for k, v in row.items()
+                if v is not None
+            }
+            for row in rows.to_pylist()
+        ]
+
+    def batches(self) -> Iterator[pa.RecordBatch]:
+        """The good rows, each with its line. The others are counted in the report."""
+        chunks = self._table.chunks(self._reading.mapping)
+        if self._platform.orders:
+            wide = self._platform.sparse or "status" in self._reading.mapping
+            chunks = orders.whole_orders(shaping.windows(chunks, orders.WINDOW_ROWS * wide))
+        return map(self._check, chunks)
+
+    def _check(self, chunk: Chunk) -> pa.RecordBatch:
+        report, unreadable = self._report, chunk.bad.copy()
+        self._identities.settle(chunk)
+        user, item, over, event_id = (
+            values.text(chunk, field, self._max_id_bytes)
+            for field in ("user", "item", "over", "id")
+        )
+        chunk.refuse(~present(item), "item", "is empty, but every row needs an item")
+        given = self._types(chunk)
+        rating = self._ratings(chunk, given)
+        kind = self._resolve(chunk, item, given, rating, over)
+        timestamp = self._times.read(chunk)
+        quantity, negative = quantities(chunk)
+        earning = means(kind, PURCHASE, REFUND) if "price" in chunk.cells else None
+        details = self._details.read(chunk, quantity, earning)
+        columns = [user, item, kind, rating, over, timestamp, event_id, *details]
+        batch = pa.record_batch(columns, schema=EVENT_SCHEMA)
+
+        counted = np.ones(len(chunk), bool)
+
+        def skip(rows: Mask) -> int:
+            skipped = int((rows & counted).sum())
+            counted[rows] = False
+            return skipped
+
+        def keep_aside(rows: Mask, kept: list[pa.RecordBatch]) -> None:
+            if (rows := rows & counted & ~chunk.bad).any():
+                kept.append(batch.filter(rows))
+
+        if self._platform.sparse:
+            idle = ~present(item) | (self._platform.tracked & ~present(given))
+            report.leave_out("with no item", skip(idle & ~unreadable))
+        report.no_user += skip(~present(user) & ~unreadable)
+        if not self._exact_types:
+            keep_aside(refunds := means(given, REFUND), self._findings.refunds)
+            report.returns += skip(refunds)
+        report.returns += skip(negative)
+        if self._platform.orders:
+            for reason, rows in self._statuses.undone(chunk, quantity).items():
+                keep_aside(rows, self._findings.undone)
+                keep_aside(rows & (reason == REFUNDED), self._findings.refunded)
+                report.leave_out(reason, skip(rows))
+        chunk.account(report, counted)
+
+        good, batch = counted & ~chunk.bad, batch.append_column(LINE, pa.array(chunk.lines))
+        batch = batch if good.all() else batch.filter(good)
+        self._untimed += batch["timestamp"].null_count
+        self._unrated += batch["rating"].null_count
+        if "type" in chunk.cells or not meaning(self._default_type or VIEW):
+            self._count_unknown(batch["type"])
+        if not self._table.typed:
+            self._note_float_ids(batch)
+        return batch
+
+    def revised(self, options: ReadOptions) -> ReadOptions:
+        """The options for another pass, if this one read its first dates the wrong way round."""
+        if self._times.guessed_wrong:
+            return options.model_copy(update={"date_order": self._times.order})
+        return options
+
+    def finish(self) -> Findings:
+        self._times.finish()
+        report, columns = self._report, self._report.columns
+        if self._renamed:
+            pairs = [f"{word} as {kind}" for word, kind in self._renamed.items()]
+            report.note(f"Types were read: {listing(pairs)}.")
+        if self._untimed:
+            report.note(f"Rows with no time, which get the time of import: {self._untimed:,}.")
+        if self._unlisted:
+            report.note(f"Rows with yet other types: {self._unlisted:,}; check --type-column.")
+        if report.rows and "type" not in columns and not self._default_type:
+            if "rating" in columns and self._unrated and "over" not in columns:
+                report.note(f"Rows with no rating, which count as views: {self._unrated:,}.")
+            elif "rating" not in columns and "over" not in columns:
+                report.note("Every row counts as a view; for orders, give --event-type purchase.")
+        if self._findings.refunds or self._findings.undone:
+            report.note(
+                "Refunds and orders that do not count cancel the purchases that they match."
+            )
+        self._identities.finish(report)
+        self._statuses.finish(report)
+        return self._findings
+
+    def _ratings(self, chunk: Chunk, kinds: pa.Array) -> pa.Array:
+        """A column of events' values holds a rating in those rows that are ratings."""
+        if "event value" in chunk.cells and "rating" not in chunk.cells:
+            rates = means(kinds.fill_null(self._default_type or VIEW), RATING)
+            chunk.cells["rating"] = pc.if_else(rates, chunk.cells["event value"], None)
+        return numbers(chunk, "rating", -MAX_RATING, MAX_RATING)
+
+    def _types(self, chunk: Chunk) -> pa.Array:
+        cells = values.text(chunk, "type", MAX_TYPE_BYTES)
+        if self._exact_types:
+            return cells
+        return values.convert(chunk, "type", cells, self._rename, pa.string())
+
+    def _rename(self, word: str) -> str:
+        kind = type_in_file(word)
+        if kind != word and len(self._renamed) < MAX_UNKNOWN_TYPES:
+            self._renamed[word] = kind
+        return kind
+
+    def _resolve(
+        self, chunk: Chunk, item: pa.Array, given: pa.Array, rating: pa.Array, over: pa.Array
+    ) -> pa.Array:
+        """`records.events.resolve_type`, for a column at a time."""
+        if chunk.cells.keys().isdisjoint(("type", "rating", "over")) and (
+            self._default_type not in (RATING, PREFER)
+        ):
+            return pa.repeat(self._default_type or VIEW, len(chunk))
+        rated, compared = present(rating), present(over)
+        implied = self._default_type or pc.if_else(rated, RATING, VIEW)
+        kind = pc.coalesce(given, pc.if_else(compared, PREFER, implied))
+        prefers = truth(pc.equal(kind, PREFER))
+        chunk.refuse(compared & ~prefers, "over", "belongs to type 'prefer' only")
+        chunk.refuse(compared & rated, "rating", "cannot go with 'over'; use two rows")
+        chunk.refuse(truth(pc.equal(item, over)), "over", "is the row's own item")
+        chunk.refuse(prefers & ~compared, "over", "is empty, but 'prefer' needs the item that lost")
+        unrated = truth(pc.equal(kind, RATING)) & ~rated
+        chunk.refuse(unrated, "rating", "is empty, but type 'rating' needs a number")
+        return kind
+
+    def _count_unknown(self, kinds: pa.Array) -> None:
+        unknown, counts = self._report.unknown_types, kinds.value_counts()
+        for kind, count in zip(*(part.to_pylist() for part in counts.flatten()), strict=True):
+            if meaning(kind):
+                continue
+            if kind in unknown or len(unknown) < MAX_UNKNOWN_TYPES:
+                unknown[kind] = unknown.get(kind, 0) + count
+            else:
+                self._unlisted += count
+
+    def _note_float_ids(self, batch: pa.RecordBatch) -> None:
+        for field in ("user", "item", "basket"):
+            mangled = pc.match_substring_regex(batch[field][:100], r"^\d+\.0$|^\d\.\d+[eE]\+\d+$")
+            if mangled.true_count:
+                self._report.note(
+                    f"Some {field} ids look like numbers that a spreadsheet rewrote (12.0, "
+                    "1.2E+12). Ids are text, so 12.0 is not 12."
+                )
+
+
+def _default_type(options: ReadOptions) -> str | None:
+    if options.event_type and len(options.event_type.encode()) > MAX_TYPE_BYTES:
+        raise BadFileError(f"--event-type is over {MAX_TYPE_BYTES} bytes long; shorten it")
+    kind = options.event_type or None
+    return kind.lower() if kind and kind.lower() in KNOWN_TYPES else kind
