@@ -50,3 +50,8 @@ def accept_loss(database: Database, name: str) -> None:
 def forget(database: Database, name: str) -> None:
     """Delete the key on purpose, so that the files can be imported again."""
     database.script(_MARK_ANEW, ["head", name], name, "delete", when_full=True)
+
+
+def inherited_imports(database: Database) -> bool:
+    """Whether the migration found rows or catalogues whose keys today's reader may not match."""
+    return bool(database.call("HEXISTS", "head", "inherited_imports"))
