@@ -12,7 +12,7 @@ from threadpoolctl import threadpool_limits
 from benchmarks.catalogues import trained_catalogue
 from benchmarks.common import hardware, report, time_interleaved
 from freshrank.lists import page as lists
-from freshrank.lists.queries import RecommendQuery
+from freshrank.lists.requests.queries import RecommendQuery
 from freshrank.models.online.ledger import user_events
 from freshrank.models.online.recipe import BLEND_WEIGHTS
 from freshrank.models.online.tables import ITEMS, USERS

@@ -6,7 +6,14 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from freshrank.lists.queries import ListQuery, RecommendQuery, SimilarItemsQuery, TogetherQuery
+from freshrank.lists.requests.filters import passes_unknown
+from freshrank.lists.requests.queries import (
+    ListQuery,
+    RecommendQuery,
+    SimilarItemsQuery,
+    TogetherQuery,
+)
+from freshrank.lists.requests.scenarios import DEFAULT
 from freshrank.lists.rules.bitmaps import bitmap_of
 from freshrank.lists.rules.steering import Steering
 from freshrank.lists.scenarios import scenario_named
@@ -21,9 +28,7 @@ from freshrank.models.ranking.score import HEADS
 from freshrank.store.live.read.attributes import attributes_of, unheld
 from freshrank.store.live.read.items import existing_rows, labels
 from freshrank.store.live.state import State
-from freshrank.store.records.filters import passes_unknown
 from freshrank.store.records.positions import format_position
-from freshrank.store.records.scenarios import DEFAULT
 from freshrank.store.records.texts import Texts
 from freshrank.store.records.vocabulary import same_meaning
 

@@ -8,12 +8,13 @@ import msgspec
 import numpy as np
 import xxhash
 
+from freshrank.lists.requests.scenarios import DEFAULT, Scenario, Variant
 from freshrank.lists.splitting import read_text, user_point
 from freshrank.models.errors import FreshrankError
 from freshrank.store.live.rules import VERSION
 from freshrank.store.live.state import State
 from freshrank.store.records.list_ids import list_id
-from freshrank.store.records.scenarios import DEFAULT, Scenario, StoredScenario, Variant
+from freshrank.store.records.scenarios import StoredScenario
 
 _NOT_FOR_LISTS = ("variants", "goal", "share", "source")
 # Asks for a list with no defaults, not even those of `default`. No caller can send this name.

@@ -4,12 +4,12 @@ import numpy as np
 
 from freshrank.lists import page as lists
 from freshrank.lists import splitting
-from freshrank.lists.queries import RecommendQuery
+from freshrank.lists.requests.queries import RecommendQuery
+from freshrank.lists.requests.scenarios import DEFAULT
 from freshrank.lists.results.tally import Credits, Tally
 from freshrank.lists.rules import boosting
 from freshrank.lists.scenarios import scenario_named
 from freshrank.store.live.state import State
-from freshrank.store.records.scenarios import DEFAULT
 
 
 def warm_rules(state: State) -> None:

@@ -11,11 +11,11 @@ from fastapi.openapi.utils import get_openapi
 from pydantic import BaseModel, Field, TypeAdapter
 
 from freshrank.files import Report
+from freshrank.lists.requests.scenarios import Scenario
 from freshrank.service.http import answers, problems
 from freshrank.service.http.access import is_tracker, needed_key
 from freshrank.store.records.attributes import Value
 from freshrank.store.records.fields import Id, Timestamp
-from freshrank.store.records.scenarios import Scenario
 
 Schema = dict[str, Any]
 

@@ -9,12 +9,12 @@ from prometheus_client import generate_latest
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 from prometheus_client.registry import Collector
 
+from freshrank.lists.requests.scenarios import DEFAULT
 from freshrank.lists.results.tally import Credits, Served, Tally
 from freshrank.lists.scenarios import LiveScenario, scenario_named, stored_scenarios
 from freshrank.service.context import Context
 from freshrank.store.records.list_ids import tag_of
 from freshrank.store.records.positions import position_time_us
-from freshrank.store.records.scenarios import DEFAULT
 from freshrank.store.redis.database import UnavailableError
 
 # Where counting takes longer than this, scrapes get at most this share of a process's time.

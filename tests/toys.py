@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from freshrank.lists import page as lists
-from freshrank.lists.queries import RecommendQuery
+from freshrank.lists.requests.queries import RecommendQuery
 from freshrank.models.online.recipe import Recipe
 from freshrank.store.live.write.build import Builder
 from freshrank.store.live.write.writer import Writer

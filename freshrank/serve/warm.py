@@ -9,7 +9,7 @@ import pyarrow as pa
 
 from freshrank.files.importing.keys import row_keys
 from freshrank.lists import page as lists
-from freshrank.lists.queries import RecommendQuery
+from freshrank.lists.requests.queries import RecommendQuery
 from freshrank.lists.warm import warm_rules
 from freshrank.models.online.recipe import Recipe
 from freshrank.models.online.scale import judge

@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from freshrank.lists.requests.filters import Filter
 from freshrank.lists.rules.programs import Program
 from freshrank.models.arrays import I32, I64
 from freshrank.models.online import tables as t
@@ -17,7 +18,6 @@ from freshrank.store.live.cells import LANES
 from freshrank.store.live.rules import CHANGED, COLUMNS, RING
 from freshrank.store.live.state import State
 from freshrank.store.records.attributes import EVENTS
-from freshrank.store.records.filters import Filter
 
 MAX_FILTERS, MAX_BYTES = 1024, 64 << 20
 

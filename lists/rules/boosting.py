@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from freshrank.lists.requests.rules import LEAST_BOOST, MOST_BOOST
 from freshrank.models.arrays import F32, F64, I32, I64
 from freshrank.models.kernels.jit import as_bool, as_int, helper, inline, inner, strict
 from freshrank.models.online.tables import LiveModel
@@ -18,7 +19,6 @@ from freshrank.models.ranking.profile import BLOCKED, Profile, block_others, mak
 from freshrank.models.ranking.request import Request
 from freshrank.models.ranking.scan import Scan, start_scan, top_k
 from freshrank.store.live.cells import LANES
-from freshrank.store.records.rules import LEAST_BOOST, MOST_BOOST
 
 _LEAST_BATCH, _GROWTH = 8, 4
 

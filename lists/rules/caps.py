@@ -5,12 +5,13 @@ from typing import NamedTuple
 import numpy as np
 
 from freshrank.lists.rules.boosting import Boosted, drop, next_among
-from freshrank.lists.rules.matching import Catalogue, holding, slot_of, spread
+from freshrank.lists.rules.matching import holding, slot_of, spread
 from freshrank.models.arrays import F32, I32, I64
 from freshrank.models.kernels.jit import as_int, helper, inner
 from freshrank.models.online.tables import LiveModel
 from freshrank.models.ranking.request import Request
 from freshrank.store.live.cells import FULL, NOTHING
+from freshrank.store.live.read.attributes import Catalogue
 from freshrank.store.records.attributes import MAX_ELEMENTS
 
 # The columns of a table of caps.

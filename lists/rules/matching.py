@@ -1,10 +1,8 @@
-"""The kernels that read attributes: running a filter's program, and gathering items' cells."""
-
-from typing import NamedTuple
+"""The kernels that match items: running a filter's program, and spreading the values of a cap."""
 
 import numpy as np
 
-from freshrank.models.arrays import I32, I64, Array
+from freshrank.models.arrays import I32, I64
 from freshrank.models.kernels.jit import as_int, borrowing, helper, inline, inner, kernel
 from freshrank.models.kernels.vectors import trailing_zeros
 from freshrank.models.online.atomics import fence
@@ -27,7 +25,14 @@ from freshrank.store.live.cells import (
     list_length,
 )
 from freshrank.store.live.ids import IdTable
-from freshrank.store.live.rules import INDIRECT, Attributes
+from freshrank.store.live.read.attributes import (
+    CATEGORY_COLUMN,
+    EVENTS_COLUMN,
+    ITEM_COLUMN,
+    NO_COLUMN,
+    Catalogue,
+)
+from freshrank.store.live.rules import INDIRECT
 
 # A program is a list of steps in postfix order. A step is one of these, a column, and four numbers:
 AND, OR, NOR = range(3)  # joins this many results
@@ -36,20 +41,9 @@ BETWEEN = 4  # the least and the greatest `ordered` cell, and then large integer
 FEW = 5  # where the wanted cells start among the operands, and how many there are
 MANY = 6  # the same for a hash table of them
 SAME_CATEGORIES = 7  # the same for an item's exact list of categories
-# The columns that are built in, and that of a name that no item has.
-NO_COLUMN, ITEM_COLUMN, CATEGORY_COLUMN, EVENTS_COLUMN = -1, -2, -3, -4
 # Comparing with this many cells in turn is quicker than a hash table.
 _FEW_CELLS = 8
 _SLOTS_A_CELL = 8
-
-
-class Catalogue(NamedTuple):
-    """All that a filter reads."""
-
-    attributes: Attributes
-    values: IdTable
-    items: Array
-    categories: I32
 
 
 @inline
@@ -201,17 +195,6 @@ def holding(catalogue: Catalogue, column: int, cells: I64, items: int) -> I64:
         blocks[block] = block
     run(catalogue, steps, operands, items, blocks, bitmap)
     return bitmap
-
-
-@kernel
-def gather(attributes: Attributes, columns: I32, items: I32) -> I64:
-    """A row of cells for each item."""
-    cells = np.full((len(items), len(columns)), ABSENT)
-    for n in range(len(items)):
-        for place in range(len(columns)):
-            if items[n] >= 0 and columns[place] >= 0:
-                cells[n, place] = cell_of(attributes, as_int(columns[place]), as_int(items[n]))
-    return cells
 
 
 @helper

@@ -6,15 +6,21 @@ from typing import assert_never
 
 import numpy as np
 
+from freshrank.lists.requests.filters import Among, Compared, Condition, Exists, Joined
 from freshrank.lists.rules import matching as m
 from freshrank.models.arrays import I32, I64
 from freshrank.models.online.tables import NONE
 from freshrank.store.live import cells as c
 from freshrank.store.live.ids import Ids
-from freshrank.store.live.read.attributes import catalogue_of, column_of
+from freshrank.store.live.read.attributes import (
+    CATEGORY_COLUMN,
+    ITEM_COLUMN,
+    NO_COLUMN,
+    catalogue_of,
+    column_of,
+)
 from freshrank.store.live.state import State
 from freshrank.store.records.attributes import MAX_INTEGER, Value
-from freshrank.store.records.filters import Among, Compared, Condition, Exists, Joined
 from freshrank.store.records.texts import Texts
 
 _JOINS = {"$and": m.AND, "$or": m.OR, "$nor": m.NOR}
@@ -71,7 +77,7 @@ class Program:
         self._used += len(operands)
 
     def _among(self, column: int, cells: Sequence[int]) -> None:
-        if not cells or column == m.NO_COLUMN:
+        if not cells or column == NO_COLUMN:
             self._constant(False)
         else:
             kind, operands = m.among(np.array(cells, np.int64))
@@ -82,14 +88,14 @@ class Program:
             for part in condition.parts:
                 self._add(state, part)
             return self._step(_JOINS[condition.join], 0, len(condition.parts))
-        if (column := column_of(state, condition.name)) == m.NO_COLUMN:
+        if (column := column_of(state, condition.name)) == NO_COLUMN:
             self.open = True
             return self._constant(False)
         match condition:
             case Exists():
                 return self._step(m.PRESENT, column) if column >= 0 else self._constant(True)
             case Compared(_, order, number):
-                if column in (m.ITEM_COLUMN, m.CATEGORY_COLUMN):
+                if column in (ITEM_COLUMN, CATEGORY_COLUMN):
                     return self._constant(False)
                 return self._step(m.BETWEEN, column, *_bounds(order, number))
             case Among(_, values):
@@ -106,12 +112,12 @@ class Program:
         return [kind | code for code in self._find(ids, texts).tolist() if code != NONE]
 
     def _add_among(self, state: State, column: int, values: Sequence[Value]) -> None:
-        built_in = {m.ITEM_COLUMN: state.item_ids, m.CATEGORY_COLUMN: state.category_ids}
+        built_in = {ITEM_COLUMN: state.item_ids, CATEGORY_COLUMN: state.category_ids}
         ids = built_in.get(column, state.value_ids)
         cells = self._cells(ids, c.TEXT, [value for value in values if isinstance(value, str)])
         lists = [self._find(ids, value) for value in values if isinstance(value, list)]
         lists = [codes for codes in lists if NONE not in codes]
-        if column == m.CATEGORY_COLUMN:
+        if column == CATEGORY_COLUMN:
             self._among(column, cells)
             for codes in lists:
                 self._with_operands(m.SAME_CATEGORIES, column, codes.astype(np.int64) | c.TEXT)

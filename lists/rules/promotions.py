@@ -4,7 +4,6 @@ import numpy as np
 
 from freshrank.lists.rules.boosting import Boosted, Boosts, boosted_start, drop, has, next_among
 from freshrank.lists.rules.caps import capped
-from freshrank.lists.rules.matching import Catalogue
 from freshrank.models.arrays import F32, F64, I32, I64, U8
 from freshrank.models.kernels.jit import as_int, inner, kernel
 from freshrank.models.online.atomics import begin_read
@@ -13,6 +12,7 @@ from freshrank.models.online.tables import NONE, TREND_VERSION, LiveModel
 from freshrank.models.ranking.pipeline import stands
 from freshrank.models.ranking.request import Request
 from freshrank.store.live.cells import FULL
+from freshrank.store.live.read.attributes import Catalogue
 
 # Under caps, a list's start is longer by one item in this many.
 _SPARE_FOR_CAPS = 5

@@ -4,6 +4,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from freshrank.lists.requests.filters import Filter, passes_unknown
+from freshrank.lists.requests.rules import Rules
 from freshrank.lists.rules.bitmaps import bitmap_of
 from freshrank.lists.rules.boosting import has
 from freshrank.lists.rules.promotions import ITEM, OWN_SCORE, SCORE, steered_page
@@ -13,8 +15,6 @@ from freshrank.models.ranking.request import Request
 from freshrank.store.live.cells import LANES
 from freshrank.store.live.read.attributes import catalogue_of, column_of
 from freshrank.store.live.state import State
-from freshrank.store.records.filters import Filter, passes_unknown
-from freshrank.store.records.rules import Rules
 
 
 def _bitmaps(state: State, filters: Sequence[Filter], unknown: Sequence[str]) -> I64:

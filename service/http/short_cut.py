@@ -12,7 +12,7 @@ from urllib.parse import unquote_plus
 from pydantic_core import from_json
 
 from freshrank.lists.page import Draft, is_long
-from freshrank.lists.queries import ListQuery
+from freshrank.lists.requests.queries import ListQuery
 from freshrank.service.context import Context
 from freshrank.service.http.access import Access
 from freshrank.service.http.metrics import RequestCounts

@@ -8,7 +8,13 @@ from fastapi import Query, Response
 from pydantic import BaseModel, BeforeValidator, Field
 
 from freshrank.lists import page as lists
-from freshrank.lists.queries import ListQuery, RecommendQuery, SimilarItemsQuery, TogetherQuery
+from freshrank.lists.requests.queries import (
+    ListQuery,
+    RecommendQuery,
+    SimilarItemsQuery,
+    TogetherQuery,
+)
+from freshrank.lists.requests.rules import JsonRules
 from freshrank.lists.scenarios import PLAIN, UnknownScenarioError
 from freshrank.service.context import Context, Ctx
 from freshrank.service.http import answers
@@ -18,7 +24,6 @@ from freshrank.service.routes.rules import RulesRoute, UrlRules
 from freshrank.store.live.read import ratings, users
 from freshrank.store.records.attributes import Value
 from freshrank.store.records.fields import MAX_LIST_LENGTH, After, Id, Ids, Page, listed
-from freshrank.store.records.rules import JsonRules
 
 router = make_router("/v1", "recommendations", RulesRoute)
 

@@ -12,7 +12,7 @@ from fastapi import Query, Response
 from fastapi.responses import StreamingResponse
 
 from freshrank.lists import page as lists
-from freshrank.lists.queries import ListQuery, RecommendQuery
+from freshrank.lists.requests.queries import ListQuery, RecommendQuery
 from freshrank.lists.scenarios import UnknownScenarioError
 from freshrank.service.context import Ctx
 from freshrank.service.http.problems import ProblemError

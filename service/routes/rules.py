@@ -6,9 +6,9 @@ from typing import Annotated, Any
 from pydantic import Field, PlainValidator, TypeAdapter
 from pydantic_core import from_json
 
+from freshrank.lists.requests.filters import MAX_VALUES
+from freshrank.lists.requests.rules import RULES_DEPTH, Rules
 from freshrank.service.http.bodies import JsonRoute
-from freshrank.store.records.filters import MAX_VALUES
-from freshrank.store.records.rules import RULES_DEPTH, Rules
 
 _REMEMBERED_TEXTS = 128
 

@@ -6,6 +6,13 @@ import msgspec
 from fastapi import Path, Query, Response
 from pydantic import BaseModel, Field
 
+from freshrank.lists.requests.scenarios import (
+    MAX_SCENARIO_BYTES,
+    MAX_SCENARIOS,
+    Goal,
+    Scenario,
+    ScenarioName,
+)
 from freshrank.lists.scenarios import UnknownScenarioError, scenario_named, stored_scenarios
 from freshrank.service.context import Context, Ctx
 from freshrank.service.http import answers
@@ -18,14 +25,7 @@ from freshrank.store.records.events import FieldError, format_timestamp
 from freshrank.store.records.fields import After
 from freshrank.store.records.list_ids import tag_of
 from freshrank.store.records.positions import position_time_us
-from freshrank.store.records.scenarios import (
-    MAX_SCENARIO_BYTES,
-    MAX_SCENARIOS,
-    Goal,
-    Scenario,
-    ScenarioName,
-    StoredScenario,
-)
+from freshrank.store.records.scenarios import StoredScenario
 
 router = make_router("/v1/admin", "scenarios", RulesRoute)
 

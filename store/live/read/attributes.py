@@ -1,19 +1,31 @@
 """Items' attributes, as they were sent."""
 
 from collections.abc import Iterable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from freshrank.lists.rules import matching as m
-from freshrank.models.arrays import I32
+from freshrank.models.arrays import I32, I64, Array
+from freshrank.models.kernels.jit import as_int, kernel
 from freshrank.models.online.ledger import span_bounds
 from freshrank.store.live import cells as c
-from freshrank.store.live.rules import COLUMNS, HOLDERS
+from freshrank.store.live.ids import IdTable
+from freshrank.store.live.rules import COLUMNS, HOLDERS, Attributes
 from freshrank.store.live.state import State
 from freshrank.store.records.attributes import CATEGORIES, EVENTS, ITEM, Value
 
-_BUILT_IN = {ITEM: m.ITEM_COLUMN, CATEGORIES: m.CATEGORY_COLUMN, EVENTS: m.EVENTS_COLUMN}
+# The columns that are built in, and that of a name that no item has.
+NO_COLUMN, ITEM_COLUMN, CATEGORY_COLUMN, EVENTS_COLUMN = -1, -2, -3, -4
+_BUILT_IN = {ITEM: ITEM_COLUMN, CATEGORIES: CATEGORY_COLUMN, EVENTS: EVENTS_COLUMN}
+
+
+class Catalogue(NamedTuple):
+    """All that a filter reads."""
+
+    attributes: Attributes
+    values: IdTable
+    items: Array
+    categories: I32
 
 
 class _Names:
@@ -32,16 +44,16 @@ def _names(state: State) -> _Names:
 
 
 def column_of(state: State, name: str) -> int:
-    return _names(state).columns.get(name, m.NO_COLUMN)
+    return _names(state).columns.get(name, NO_COLUMN)
 
 
 def has_column(state: State, name: str) -> bool:
     return name in _names(state).columns
 
 
-def catalogue_of(state: State) -> m.Catalogue:
+def catalogue_of(state: State) -> Catalogue:
     ledger = state.ledger
-    return m.Catalogue(state.attributes, state.value_ids.table, ledger.items, ledger.categories)
+    return Catalogue(state.attributes, state.value_ids.table, ledger.items, ledger.categories)
 
 
 def holders(state: State) -> dict[str, int]:
@@ -59,6 +71,17 @@ def unheld(state: State, names: Iterable[str]) -> list[str]:
         for name in names
         if name not in _BUILT_IN and (name not in columns or not about[columns[name], HOLDERS])
     )
+
+
+@kernel
+def _gather(attributes: Attributes, columns: I32, items: I32) -> I64:
+    """A row of cells for each item."""
+    cells = np.full((len(items), len(columns)), c.ABSENT)
+    for n in range(len(items)):
+        for place in range(len(columns)):
+            if items[n] >= 0 and columns[place] >= 0:
+                cells[n, place] = c.cell_of(attributes, as_int(columns[place]), as_int(items[n]))
+    return cells
 
 
 def _value(state: State, cell: int) -> Value:
@@ -90,10 +113,10 @@ def attributes_of(
     """Each item's attributes: all that were put, or these. A row below zero has none."""
     known = _names(state)
     names = known.names if names is None else names
-    columns = np.array([known.columns.get(name, m.NO_COLUMN) for name in names], np.int32)
+    columns = np.array([known.columns.get(name, NO_COLUMN) for name in names], np.int32)
     found = [
         {n: _value(state, cell) for n, cell in zip(names, cells, strict=True) if cell != c.ABSENT}
-        for cells in m.gather(state.attributes, columns, rows).tolist()
+        for cells in _gather(state.attributes, columns, rows).tolist()
     ]
     for name in _BUILT_IN.keys() & names:
         for own, row in zip(found, rows.tolist(), strict=True):

@@ -8,6 +8,7 @@ import numpy as np
 import pyarrow as pa
 import pytest
 
+from freshrank.lists.requests.filters import parse_filter, passes_unknown
 from freshrank.lists.rules import bitmaps
 from freshrank.lists.rules.programs import Program
 from freshrank.models.online.tables import ITEMS
@@ -22,7 +23,6 @@ from freshrank.store.live.write.writer import Writer
 from freshrank.store.records.attributes import BUILT_IN, CLEARED
 from freshrank.store.records.entries import Erase
 from freshrank.store.records.events import event_table
-from freshrank.store.records.filters import parse_filter, passes_unknown
 from freshrank.store.records.items import ITEM_SCHEMA, deletion, latest, upserts
 from tests.rules import Documents, put, random_change, random_filter
 from tests.toys import event, learn

@@ -5,7 +5,7 @@ from dataclasses import replace
 import pytest
 
 from freshrank.lists import page as lists
-from freshrank.lists.queries import RecommendQuery
+from freshrank.lists.requests.queries import RecommendQuery
 from freshrank.models.online.recipe import Recipe
 from freshrank.models.online.tables import DAY
 from freshrank.models.ranking.plans import linear

@@ -5,7 +5,7 @@ import random
 import pytest
 
 from freshrank.lists import page as lists
-from freshrank.lists.queries import RecommendQuery
+from freshrank.lists.requests.queries import RecommendQuery
 from tests.rules import Documents, put, steered
 from tests.toys import random_events, recommend, trained
 

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from freshrank.lists import page as lists
-from freshrank.lists.queries import SimilarItemsQuery
+from freshrank.lists.requests.queries import SimilarItemsQuery
 from freshrank.models.kernels.jit import as_bool, as_int
 from freshrank.models.online.tables import DAY
 from freshrank.models.ranking.explain import sources

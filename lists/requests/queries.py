@@ -2,9 +2,9 @@
 
 from pydantic import Field
 
+from freshrank.lists.requests.rules import Rules
+from freshrank.lists.requests.scenarios import Label
 from freshrank.store.records.fields import Id, Ids, Page
-from freshrank.store.records.rules import Rules
-from freshrank.store.records.scenarios import Label
 
 
 class ListQuery(Rules, Page):

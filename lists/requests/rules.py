@@ -13,9 +13,9 @@ from pydantic import (
     field_validator,
 )
 
+from freshrank.lists.requests.filters import MAX_DEPTH, Filter, parse_filter
 from freshrank.store.records.attributes import MAX_NAME_BYTES, MAX_NAMES, name_fault
 from freshrank.store.records.fields import MAX_K, MAX_OFFSET, Fields, Id, Ids, Type, listed
-from freshrank.store.records.filters import MAX_DEPTH, Filter, parse_filter
 
 LEAST_BOOST, MOST_BOOST = 0.1, 10.0
 MAX_RULES = 50

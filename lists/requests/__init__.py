@@ -1,0 +1,1 @@
+"""What a caller may write, with its limits. Nothing here reads live state."""
