@@ -27,7 +27,6 @@ from freshrank.settings import Settings
 from freshrank.store.archive.manifest import read_manifest
 from freshrank.store.live.memory import release_memory
 from freshrank.store.replica.folder import Replica
-from freshrank.store.replica.view import View
 from tests.harness import STILL, Service
 
 MB = 1e6
@@ -154,7 +153,7 @@ def redis_mb(service: Service, field: str = "used_memory") -> float:
 
 def tables_mb(service: Service) -> float:
     """From the snapshot's record of each table's rows."""
-    layout = View(Replica(service.folder)).state.memory.layout
+    layout = service.tables.state.memory.layout
     rows = read_manifest(connect(Settings(), Replica(service.folder))).snapshots[0].rows
     return layout.size(rows) / MB
 

@@ -2,7 +2,7 @@
 
 Freshrank loads each log with no settings, and serves the model that it tuned for itself.
 
-python -m benchmarks.serving [--release] [LOG or number of synthetic items ...]
+python -m benchmarks.serving [LOG or number of synthetic items ...]
 """
 
 import argparse
@@ -31,7 +31,6 @@ from freshrank.models.online.recipe import Recipe
 from freshrank.store.live.write.build import Builder
 from freshrank.workers.trainer.fit import fit_interest
 from tests.harness import COMMAND, STILL, Service, environment, free_port, wait_for
-from tests.upgrade.release import installed
 
 ROUNDS, SECONDS, CONNECTIONS = 7, 1, 8
 PEER = "FastAPI + implicit"
@@ -116,18 +115,13 @@ def mailing(service: Service) -> float:
         return lines / (time.perf_counter() - started)
 
 
-def compare(name: str, events: Any, folder: Path, with_release: bool) -> None:
+def compare(name: str, events: Any, folder: Path) -> None:
     pq.write_table(events, file := folder / "events.parquet")
     users, carts = scripts(folder, events)
     with contextlib.ExitStack() as running:
         service = running.enter_context(tuned(folder / "data", file))
         runs = {PEER: (running.enter_context(peer(folder, events)), users)}
         runs |= {"Freshrank": (service.url, users), "/v1/together": (service.url, carts)}
-        if with_release:
-            pq.write_table(events.select(range(7)), file)
-            options = {"command": installed().command, "env": installed().env}
-            old = running.enter_context(tuned(folder / "release", file, **options))
-            runs["The first release"] = old.url, users
         for run in runs.values():
             hammer(*run)  # warms it up
         rounds = [[hammer(*run) for run in runs.values()] for _ in range(ROUNDS)]
@@ -154,11 +148,10 @@ def history(name: str) -> Any:
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("logs", nargs="*", default=[*REAL_LOGS, "25000", "1000000"])
-    parser.add_argument("--release", action="store_true", help="Also run the first release.")
     arguments = parser.parse_args()
     if not shutil.which("wrk"):
         sys.exit("wrk is not installed")
     print(hardware())
     for log in arguments.logs:
         with tempfile.TemporaryDirectory() as scratch:
-            compare(log, history(log), Path(scratch), arguments.release)
+            compare(log, history(log), Path(scratch))

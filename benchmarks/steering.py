@@ -24,7 +24,6 @@ from freshrank.serve.embedded import connect
 from freshrank.service.list_counts import ListCounter
 from freshrank.settings import Settings
 from freshrank.store.replica.folder import Replica
-from freshrank.store.replica.view import View
 from tests.harness import STILL, Service
 
 ROUNDS, USERS = 3, 20_000
@@ -141,8 +140,8 @@ def cost_of_ids(service: Service, folder: Path, request_s: float) -> None:
     """Choosing a variant, its id, and counting are too quick for `wrk` to tell from noise."""
     shares = {"variants": {"a": {"share": 0.5}, "b": {"share": 0.5}}}
     service.call("PUT", "/v1/admin/scenarios/split", shares, wait=True)
-    state = View(replica := Replica(service.folder)).state
-    counter = ListCounter(Replica(folder / "counts"), connect(Settings(), replica))
+    state, replica = service.tables.state, Replica(service.folder)
+    counter = ListCounter(folder / "counts", connect(Settings(), replica))
     for name in ("default", "split"):
 
         def identify(name: str = name) -> None:
@@ -152,7 +151,6 @@ def cost_of_ids(service: Service, folder: Path, request_s: float) -> None:
         print(
             f"  id and count, {name}: {duration(seconds)}, {seconds / request_s:.1%} of a request"
         )
-    counter.close()
 
 
 def change_stock(service: Service, items: int, folder: Path, seconds: int) -> None:

@@ -1,15 +1,14 @@
 """Putting the application together."""
 
 import functools
-from typing import Any
 
 from fastapi import FastAPI
 
 from freshrank.service.context import Context
+from freshrank.service.host import Host
 from freshrank.service.http import problems
-from freshrank.service.http.access import Access, is_tracker
 from freshrank.service.http.front import Front
-from freshrank.service.http.metrics import RequestCounts
+from freshrank.service.http.short_cut import ShortCut
 from freshrank.service.openapi import describe
 from freshrank.service.routes import (
     events,
@@ -25,34 +24,15 @@ from freshrank.service.routes import (
     users,
 )
 
-_ROUTERS = (
-    lists,
-    events,
-    items,
-    users,
-    scenarios,
-    segment,
-    training,
-    transfer,
-    mailings,
-    health,
-    pages,
-)
 
-
-def make_app(context: Context) -> Front:
-    app = FastAPI(
-        docs_url=None,
-        redoc_url=None,
-        redirect_slashes=False,
-    )
-    routes: list[Any] = [route for module in _ROUTERS for route in module.router.routes]
-    app.router.routes.extend(routes)
-    problems.install(app, is_tracker)
+def make_app(host: Host) -> tuple[Front, ShortCut]:
+    """The ASGI application, and the short cut past it."""
+    app = FastAPI(openapi_url=None, redirect_slashes=False)
+    for family in (lists, events, items, users, scenarios, segment, training, transfer, mailings):
+        app.router.routes += family.router.routes
+    app.router.routes += health.router.routes + pages.router.routes
+    problems.install(app)
     app.openapi = functools.cache(lambda: describe(app))  # type: ignore[method-assign]
-    app.state.context, app.state.access = context, Access(context.settings)
-    app.state.requests = RequestCounts(
-        context.replica,
-        {(method, route.path_format) for route in routes for method in route.methods},
-    )
-    return Front(app, context, app.state.requests)
+    contexts = {shop.name: Context(host, shop) for shop in host.shops}
+    app.state.host, app.state.contexts = host, contexts
+    return Front(app, host), ShortCut(host, contexts)

@@ -8,48 +8,34 @@ from typing import Annotated, Any, TypeVar
 
 from fastapi import Depends, Request, Response
 
+from freshrank.service.host import Host
 from freshrank.service.http.answers import json
 from freshrank.service.http.limits import Checked, within_limits
 from freshrank.service.http.problems import unknown_user
-from freshrank.service.list_counts import ListCounter
-from freshrank.service.pools import Pool, SlowLane
 from freshrank.service.settings import ApiSettings
 from freshrank.service.storage import Storage
 from freshrank.store.live.read.users import has_user
 from freshrank.store.live.state import State
 from freshrank.store.records.jobs import OUTAGE_S
 from freshrank.store.records.positions import format_position, parse_position
-from freshrank.store.redis.database import Database, UnavailableError
-from freshrank.store.replica.folder import NotReadyError, Replica
-from freshrank.store.replica.view import View
+from freshrank.store.redis.database import UnavailableError
+from freshrank.store.replica.folder import NotReadyError
+from freshrank.store.shop import Shop
 
 Result = TypeVar("Result")
 
-_SCAN_THREADS = 4
 # The event loop's timers count whole milliseconds, and most writes are applied in one or two.
 _EAGER_S = 0.002
 _RETRY_S = 0.1
 
 
 class Context:
-    def __init__(
-        self, settings: ApiSettings, replica: Replica, database: Database, patient: Database
-    ) -> None:
-        self.settings, self.replica, self.view = settings, replica, View(replica)
-        self.storage = Storage(settings, self.view, database, patient)
-        self.lists = ListCounter(replica, database)
-        # For slow reads of live state. Redis cannot hold them up.
-        self.scan = Pool("scan", _SCAN_THREADS, settings.wait_timeout_s)
-        self.slow_lane = SlowLane()
-        self.draining = self._was_ready = False
+    """One shop, as this process serves it."""
 
-    def is_ready(self) -> bool:
-        """Once ready, a process stays so through lag or an outage, until it drains."""
-        try:
-            self._was_ready |= bool(self.view.state) and not self.replica.loading.exists()
-        except NotReadyError:
-            return False
-        return self._was_ready and not self.draining
+    def __init__(self, host: Host, shop: Shop[ApiSettings]) -> None:
+        self.host, self.settings, self.view = host, shop.settings, shop.tables
+        self.storage = Storage(shop, host.redis, host.bulk)
+        self.lists, self.scan = host.counters[shop.name], host.scan
 
     def checked(self, fields: Checked) -> Checked:
         return within_limits(fields, self.settings)
@@ -73,7 +59,7 @@ class Context:
             try:
                 return await read()
             except UnavailableError:
-                if time.monotonic() > deadline or self.draining:
+                if time.monotonic() > deadline or self.host.draining:
                     raise
                 await asyncio.sleep(_RETRY_S)
 
@@ -106,9 +92,10 @@ class Context:
         return json(fields | {"position": format_position(position)}, 200 if applied else 202)
 
 
-async def _context(request: Request) -> Context:
-    context: Context = request.app.state.context
+async def context_of(request: Request) -> Context:
+    """That of the caller's shop, once the route has admitted them."""
+    context: Context = request.app.state.contexts[request.state.caller.tenant]
     return context
 
 
-Ctx = Annotated[Context, Depends(_context)]
+Ctx = Annotated[Context, Depends(context_of)]

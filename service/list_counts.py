@@ -1,20 +1,18 @@
-"""Counting the lists that this process serves. A thread sends the counts on to Redis.
+"""Counting the lists that this process serves for a shop, and sending the counts on to Redis.
 
 They lie in a mapped file, so a process that replaces this one sends what this one could not.
 """
 
-import contextlib
-import itertools
 import secrets
 import threading
+from pathlib import Path
 
 import numpy as np
 
 from freshrank.store.list_counts import add_lists
 from freshrank.store.records.list_ids import tag_of
-from freshrank.store.redis.database import Database, UnavailableError
-from freshrank.store.replica.folder import Replica
-from freshrank.store.replica.metrics import SharedCounts
+from freshrank.store.redis.database import Database
+from freshrank.store.replica.tables import mapped
 
 FLUSH_S = 1.0
 # Twice the ids that scenarios can have at one time.
@@ -25,18 +23,14 @@ _WRITER, _BATCH = range(2)
 
 
 class ListCounter:
-    def __init__(self, replica: Replica, database: Database) -> None:
-        names = (f"lists-{n}" for n in itertools.count())
-        name = next(name for name in names if replica.lock(name) is not None)
-        self._values = SharedCounts(replica, name, (_HEADER + 1) * _SLOTS).values
+    def __init__(self, seat: Path, database: Database) -> None:
+        self._values = mapped(seat.with_suffix(".lists"), 8 * (_HEADER + 1) * _SLOTS).cast("d")
         self._table = np.asarray(self._values).reshape(-1, _SLOTS)
         self._database = database
         self._slots: dict[str, int] = {}
         self._counting, self._flushing = threading.Lock(), threading.Lock()
-        self._closed = threading.Event()
         header = self._table[_HEADER]
         header[_WRITER] = header[_WRITER] or secrets.randbits(52)
-        threading.Thread(target=self._keep_flushing, name="lists", daemon=True).start()
 
     def count(self, list_id: str) -> None:
         with self._counting:
@@ -74,13 +68,3 @@ class ListCounter:
                 self._table[_HEADER, _BATCH] += 1
                 self._table[_SENDING] = self._table[_SERVED]
                 self._send()
-
-    def _keep_flushing(self) -> None:
-        while not self._closed.wait(FLUSH_S):
-            with contextlib.suppress(UnavailableError):
-                self.flush()
-
-    def close(self) -> None:
-        self._closed.set()
-        with contextlib.suppress(UnavailableError):
-            self.flush()

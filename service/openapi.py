@@ -12,8 +12,9 @@ from pydantic import BaseModel, Field, TypeAdapter
 
 from freshrank.files import Report
 from freshrank.lists.requests.scenarios import Scenario
-from freshrank.service.http import answers, problems
-from freshrank.service.http.access import is_tracker, needed_key
+from freshrank.service.http import problems
+from freshrank.service.http.access import Need
+from freshrank.service.http.bodies import JsonRoute
 from freshrank.store.records.attributes import Value
 from freshrank.store.records.fields import Id, Timestamp
 
@@ -78,9 +79,13 @@ class FieldProblem(BaseModel):
     cause: str
 
 
-class Problem(answers.Problem):
+class Problem(BaseModel):
     """RFC 9457. `detail` names the field, the cause and the remedy."""
 
+    type: str
+    title: str
+    status: int
+    detail: str
     errors: list[FieldProblem] | None = Field(None, description="Each invalid field.")
     report: Report | None = Field(None, description="How far a refused file was understood.")
     code: str | None = Field(None, description="For trackers: the title, as one word.")
@@ -144,16 +149,16 @@ def _leave_defaults_to_scenarios(fields: dict[str, Schema]) -> None:
             fields[name]["description"] = f"{said} Default: {json.dumps(default)}.".strip()
 
 
-def _finish_operation(path: str, operation: Schema, schemas: Schema) -> list[Schema]:
+def _finish_operation(needs: Need, operation: Schema, schemas: Schema) -> list[Schema]:
     """Adds its errors and keys. Gives its own schemas."""
     content = {problems.MEDIA_TYPE: {"schema": {"$ref": _SCHEMAS + "Problem"}}}
-    for status in _PROBLEMS if needed_key(path) else (403, 503):
+    for status in _PROBLEMS if needs != "nothing" else (403, 503):
         operation["responses"][str(status)] = {"description": _PROBLEMS[status], "content": content}
     if "application/x-ndjson" in (lines := operation["responses"]["200"].get("content", {})):
         # A generator that knows no NDJSON would drop the answer, so it is offered as bytes too.
         lines["application/octet-stream"] = {"schema": {"type": "string", "format": "binary"}}
-    if needed_key(path):
-        operation["security"] = [{"key": []}, *[{"writeKey": []}] * is_tracker(path), {}]
+    if needs != "nothing":
+        operation["security"] = [{"key": []}, *[{"writeKey": []}] * (needs == "tracker"), {}]
     parameters = {p["name"]: p["schema"] for p in operation.get("parameters", ())}
     if "scenario" in parameters:
         _leave_defaults_to_scenarios(parameters)
@@ -184,11 +189,12 @@ def describe(app: FastAPI) -> Schema:
         "key": {"type": "http", "scheme": "bearer"},
         "writeKey": {"type": "http", "scheme": "basic", "description": "The key as the user name."},
     }
+    needs = {route.name: route.needs for route in app.routes if isinstance(route, JsonRoute)}
     loose = [
         schema
-        for path, operations in document["paths"].items()
+        for operations in document["paths"].values()
         for operation in operations.values()
-        for schema in _finish_operation(path, operation, schemas)
+        for schema in _finish_operation(needs[operation["operationId"]], operation, schemas)
     ]
     unions = {name: TypeAdapter(kind).json_schema()["anyOf"] for name, kind in _UNIONS.items()}
     for schema in (*loose, *schemas.values()):

@@ -42,7 +42,14 @@ class SlowLane:
     def __init__(self) -> None:
         self._loop = asyncio.new_event_loop()
         self._running, self._thresholds = 0, gc.get_threshold()
-        threading.Thread(target=self._loop.run_forever, name="slow lane", daemon=True).start()
+        threading.Thread(target=self._run, name="slow lane", daemon=True).start()
+
+    def _run(self) -> None:
+        self._loop.run_forever()
+        self._loop.close()
+
+    def close(self) -> None:
+        self._loop.call_soon_threadsafe(self._loop.stop)
 
     async def __call__(self, work: Coroutine[Any, Any, Result]) -> Result:
         self._running += 1

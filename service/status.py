@@ -1,13 +1,12 @@
 """Gathering the status of this replica. It answers whether or not Redis does."""
 
-import contextlib
+import asyncio
 import time
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 from freshrank.models.errors import FormatError
 from freshrank.service.context import Context
-from freshrank.service.http.metrics import RequestCounts, histogram
 from freshrank.service.storage import Storage, describe_job
 from freshrank.store.live.read.status import data_warnings, sizes, unknown_types
 from freshrank.store.log.stream import Head
@@ -18,9 +17,9 @@ from freshrank.store.redis.database import Database, UnavailableError
 from freshrank.store.redis.heartbeats import SILENT_S, Beat, alive, read_beats
 from freshrank.store.redis.lease import Lease
 from freshrank.store.repair.check import quick_findings
-from freshrank.store.replica import metrics
 from freshrank.store.replica.folder import Replica
 from freshrank.store.replica.heartbeat import read_pulse
+from freshrank.store.replica.metrics import Totals
 
 
 class _Stored(NamedTuple):
@@ -34,7 +33,7 @@ class _Stored(NamedTuple):
 
 
 def _trainer_trouble(database: Database, beats: list[Beat], jobs: list[Job]) -> list[str]:
-    """The lease speaks for a trainer that is reading history, or that is of the first release."""
+    """The lease speaks for a trainer that is reading history."""
     if alive(beats, "trainer") or not Lease.is_free(database, "trainer"):
         return []
     if any(beat.role == "trainer" for beat in beats):
@@ -70,19 +69,21 @@ def _worker_trouble(replica: Replica, processes: list[dict[str, Any]]) -> list[s
     return found
 
 
-async def gather_status(context: Context, requests: RequestCounts) -> dict[str, Any]:
+async def totals_of(context: Context) -> Totals:
+    return await asyncio.to_thread(Totals, context.host.replica)
+
+
+async def gather_status(context: Context, totals: Totals) -> dict[str, Any]:
     try:
         stored = await context.storage.redis(lambda: _ask_redis(context.storage))
     except UnavailableError as error:
         stored = _Stored(warnings=[str(error)])
-    head, pending, processes = stored.head, stored.jobs, context.replica.processes()
-    warnings = [*context.replica.warnings(), *stored.warnings]
-    warnings += _worker_trouble(context.replica, processes)
+    head, pending, processes = stored.head, stored.jobs, context.host.replica.processes()
+    warnings = [*context.view.warnings(), *stored.warnings]
+    warnings += _worker_trouble(context.host.replica, processes)
     state = context.view.state
     position, changes = state.position, state.changes
     described = {job.id: describe_job(job, state) for job in pending}.values()
-    counts = metrics.total(context.replica, "updater", metrics.UPDATER_SIZE)
-    sampled = float(counts[metrics.SAMPLED])
     return {
         **sizes(state),
         "lag": head and max(head.changes - changes, int(head.position > position)),
@@ -94,31 +95,16 @@ async def gather_status(context: Context, requests: RequestCounts) -> dict[str, 
             {name: getattr(beat, name) for name in ("role", "host", "revision", "age_s")}
             for beat in stored.beats
         ],
-        "ready": context.is_ready(),
+        "ready": context.host.is_ready(),
         "quality": {
-            "sampled": round(sampled),
-            "hit_rate": float(counts[metrics.HITS]) / sampled if sampled else None,
-            "trending_hit_rate": float(counts[metrics.TRENDING_HITS]) / sampled
-            if sampled
-            else None,
+            "sampled": round(totals.value("sampled_events") or 0),
+            **{name: totals.value(name) for name in ("hit_rate", "trending_hit_rate")},
         },
-        "applied": int(counts[metrics.APPLIED]),
-        "visible": histogram(counts[metrics.VISIBLE :]),
-        "latency": requests.latency("/v1/recommend"),
+        "applied": int(totals.value("events_ingested_total") or 0),
+        "visible": totals.histogram("event_visible_seconds"),
+        "latency": totals.histogram("request_seconds", route="/v1/recommend"),
         "set_aside": stored.set_aside,
         "dropped": head and head.dropped,
         "unknown_types": unknown_types(state),
         "warnings": warnings + data_warnings(state),
     }
-
-
-async def gather_figures(context: Context, requests: RequestCounts) -> dict[str, Any]:
-    """The status, and what only the metrics have."""
-    figures, storage = await gather_status(context, requests), context.storage
-    if figures["lag"] is not None:
-        with contextlib.suppress(UnavailableError):
-            figures["outcomes"] = await storage.redis(storage.jobs.outcomes)
-            for record in await storage.models():
-                if record.version == figures["model"]:
-                    figures["model_age_s"] = time.time() - record.created
-    return figures

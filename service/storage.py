@@ -27,11 +27,10 @@ from freshrank.store.records.positions import parse_position
 from freshrank.store.redis.database import Database, UnavailableError
 from freshrank.store.redis.errors import require_room
 from freshrank.store.repair.check import check
-from freshrank.store.replica.view import View
+from freshrank.store.shop import Shop
 
 Result = TypeVar("Result")
 
-_QUICK_THREADS, _BULK_THREADS = 32, 4
 # Arrow holds the GIL while it converts Python's objects.
 _ROWS_AT_ONCE = 500
 _JOB_FIELDS = ("id", "state", "progress", "stage", "reason", "model", "error")
@@ -51,14 +50,11 @@ class Storage:
     `redis` runs a few commands, and `bulk` long work. A write gives its position in the log.
     """
 
-    def __init__(
-        self, settings: ApiSettings, view: View, database: Database, patient: Database
-    ) -> None:
-        self._settings, self._view = settings, view
-        self.database, self.patient_database = database, patient
+    def __init__(self, shop: Shop[ApiSettings], redis: Pool, bulk: Pool) -> None:
+        self._settings, self._view = shop.settings, shop.tables
+        self.database, self.patient_database = (database := shop.hurried), shop.database
         self.log, self.jobs, self._registry = Log(database), Jobs(database), Registry(database)
-        self.redis = Pool("redis", _QUICK_THREADS, database.settings.redis_timeout_s / 2)
-        self.bulk = Pool("bulk", _BULK_THREADS, settings.admin_timeout_s)
+        self.redis, self.bulk = redis, bulk
 
     async def head(self) -> Head:
         return await self.redis(self.log.head)

@@ -4,6 +4,7 @@ import pytest
 from hypothesis import settings
 
 from tests.harness import RedisServer, Service
+from tests.local import LocalService
 from tests.needs import program
 
 collect_ignore = ["wide"]  # scripts/wide.sh runs these
@@ -22,20 +23,29 @@ def pytest_runtest_makereport():
     return report
 
 
-@pytest.fixture
-def serve(tmp_path):
+def _services(kind, folder):
     """Starts services, and ends them after the test. It prints their logs, for a failure."""
     services = []
 
     def start(*flags, name=None, ready=True, **options):
-        service = Service(tmp_path / (name or f"replica-{len(services)}"), *flags, **options)
-        services.append(service)
+        name = name or f"{'replica' if kind is Service else 'local'}-{len(services)}"
+        services.append(service := kind(folder / name, *flags, **options))
         return service.start() if ready else service.launch()
 
     yield start
     for service in services:
         service.close()
         print(service.log())
+
+
+@pytest.fixture
+def serve(tmp_path):
+    yield from _services(Service, tmp_path)
+
+
+@pytest.fixture
+def local(tmp_path):
+    yield from _services(LocalService, tmp_path)
 
 
 @pytest.fixture

@@ -18,6 +18,8 @@ import redis
 
 from freshrank.serve.embedded import socket_path
 from freshrank.store.replica.folder import Replica
+from freshrank.store.replica.tables import LiveTables
+from freshrank.store.shop import DEFAULT
 
 COMMAND = (sys.executable, "-m", "freshrank")
 # Flags that keep the model and the snapshots still unless a test asks for a change.
@@ -125,11 +127,14 @@ class Service:
 
     def wait_ready(self, timeout_s=500):
         def ready():
-            assert self.process.poll() is None, self.log()
+            assert self.is_running(), self.log()
             return self.http.get("/readyz").status_code == 200
 
         wait_for(ready, timeout_s, "readiness")
         return self
+
+    def is_running(self):
+        return self.process.poll() is None
 
     def log(self):
         return self.log_path.read_text()
@@ -158,6 +163,10 @@ class Service:
         if self.process and self.process.poll() is None:
             self.kill()
         Replica(self.folder).free_memory()
+
+    @property
+    def tables(self):
+        return LiveTables(Replica(self.folder), DEFAULT)
 
     def redis(self):
         """A client of the embedded server."""

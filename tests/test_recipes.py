@@ -9,9 +9,9 @@ from tests.needs import ROOT, program
 USER = "sci-fi-fan-1"
 
 
-def test_the_recipes_do_what_they_say(serve):
+def test_the_recipes_do_what_they_say(local):
     program("curl")
-    service, page = serve("--demo"), (ROOT / "docs/steering.md").read_text()
+    service, page = local("--demo"), (ROOT / "docs/steering.md").read_text()
 
     def listed(**body):
         entries = service.call("POST", "/v1/recommend", {"user": USER} | body)["items"]

@@ -20,7 +20,7 @@ from freshrank.settings import Settings, load_settings
 from freshrank.store.redis.database import Database, UnavailableError
 from freshrank.store.redis.server import require_usable
 from freshrank.store.repair import check as store_check
-from freshrank.store.replica.folder import Replica
+from freshrank.store.replica.folder import Replica, try_lock
 
 
 @contextlib.contextmanager
@@ -33,7 +33,7 @@ def _own_server(settings: Settings) -> Iterator[Database]:
         )
     replica = Replica(settings.folder)
     database = embedded.connect(settings, replica)
-    if (lock := replica.lock("redis")) is None:
+    if (lock := try_lock(replica.run, "redis")) is None:
         yield database
         return
     server = choose_server(embedded.folder_of(replica), settings.embedded_server)

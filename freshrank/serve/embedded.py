@@ -1,6 +1,8 @@
 """The embedded server: where it listens, and how it is run."""
 
+import contextlib
 import os
+from collections.abc import Iterator
 from pathlib import Path
 from urllib.parse import quote
 
@@ -8,6 +10,8 @@ from freshrank.models.errors import FreshrankError
 from freshrank.settings import Settings
 from freshrank.store.redis.database import Database
 from freshrank.store.replica.folder import Replica
+from freshrank.store.replica.tables import LiveTables
+from freshrank.store.shop import DEFAULT, Shop
 
 _LONGEST_SOCKET_PATH = 100
 # Long work, unlike a request, can wait for a Redis that is busy.
@@ -33,6 +37,16 @@ def connect(settings: Settings, replica: Replica, patient: bool = True) -> Datab
         url = f"unix://{quote(str(socket_path(replica)))}"
     timeout_s = max(settings.redis_timeout_s, _PATIENT_TIMEOUT_S if patient else 0)
     return Database(settings, url, timeout_s)
+
+
+@contextlib.contextmanager
+def shops(settings: Settings, replica: Replica) -> Iterator[list[Shop[Settings]]]:
+    """The shops that a process serves, on connections that end with it."""
+    with (
+        contextlib.closing(connect(settings, replica)) as patient,
+        contextlib.closing(connect(settings, replica, patient=False)) as hurried,
+    ):
+        yield [Shop(DEFAULT, settings, patient, hurried, LiveTables(replica, DEFAULT))]
 
 
 def log_path(replica: Replica) -> Path:

@@ -23,7 +23,8 @@ from freshrank.store.records.entries import ScenarioChange
 from freshrank.store.records.positions import parse_position
 from freshrank.store.redis.database import Database, UnavailableError
 from freshrank.store.replica.folder import NotReadyError, Replica
-from freshrank.store.replica.view import View
+from freshrank.store.replica.tables import LiveTables
+from freshrank.store.shop import DEFAULT
 from freshrank.terminal import progress_bar
 
 log = logging.getLogger(__name__)
@@ -117,7 +118,7 @@ def load(settings: Settings, replica: Replica) -> None:
     if head.events and not head.held and (new_events or head.model is None):
         model_at = _train(database)
     if settings.roles != ("trainer",):
-        view = View(replica)
+        view = LiveTables(replica, DEFAULT)
         while (state := _persist(lambda: view.state)).position < head.position or (
             state.about.built_at < model_at
         ):

@@ -1,88 +1,119 @@
-"""What a supervised process does in each role."""
+"""What each role does, and what a process of its own adds to that."""
 
 import contextlib
-import gc
 import logging
 import signal
 import sys
 import threading
+import time
+from collections.abc import Callable
 from pathlib import Path
 
 from freshrank import logs
 from freshrank.models.errors import FreshrankError
 from freshrank.serve import embedded
 from freshrank.settings import Settings
-from freshrank.store.live.memory import release_memory
+from freshrank.store.redis.errors import RefusedError, UnavailableError
+from freshrank.store.redis.server import require_usable
 from freshrank.store.replica.folder import Replica
 from freshrank.store.replica.heartbeat import Heartbeat
+from freshrank.workers.rounds import take_turns
 
 log = logging.getLogger("freshrank")
 
 # A restart would not help.
 FATAL = 78
+WORKERS = ("updater", "trainer")
 # A batch of events, or a read, takes the GIL back from a busy thread many times.
 _SWITCH_S = 0.0002
+_RETRY_S = 0.2
+# A trainer that has been idle this long after a job ends, which frees all that the job loaded.
+RENEW_TRAINER_S = 10.0
 
 
-def _stop_event() -> threading.Event:
+def _heartbeat(role: str, settings: Settings, replica: Replica) -> Heartbeat:
+    limit_s = settings.stuck_after_s
+    if "stuck_after_s" not in settings.model_fields_set:  # waiting for Redis is not being stuck
+        limit_s = max(limit_s, 3 * settings.redis_timeout_s)
+    return Heartbeat(replica, role, limit_s)
+
+
+def update(settings: Settings, replica: Replica, stop: threading.Event) -> None:
+    from freshrank.store.replica.metrics import Metrics
+    from freshrank.workers.updater import Updater
+
+    shared = "api" in settings.roles if settings.shared_memory is None else settings.shared_memory
+    metrics = Metrics(replica, replica.seat("updater"))
+    with (
+        contextlib.closing(_heartbeat("updater", settings, replica)) as heartbeat,
+        embedded.shops(settings, replica) as shops,
+    ):
+        updaters = [
+            Updater(shop, replica, heartbeat, metrics, shared, not settings.redis_url)
+            for shop in shops
+        ]
+        take_turns(updaters, heartbeat, stop)
+
+
+def train(settings: Settings, replica: Replica, stop: threading.Event) -> None:
+    from freshrank.workers.trainer.loop import Trainer
+
+    with (
+        contextlib.closing(_heartbeat("trainer", settings, replica)) as heartbeat,
+        embedded.shops(settings, replica) as shops,
+    ):
+        trainers = [
+            Trainer(shop, replica, heartbeat, "api" in settings.roles, stop) for shop in shops
+        ]
+
+        def is_spent() -> bool:
+            ends = [trainer.worked_at for trainer in trainers if trainer.worked_at]
+            return bool(ends) and time.monotonic() - max(ends) > RENEW_TRAINER_S
+
+        take_turns(trainers, heartbeat, stop, is_spent)
+
+
+def load(settings: Settings, replica: Replica) -> None:
+    from freshrank.serve import loader
+
+    loader.load(settings, replica)
+
+
+def find_redis(settings: Settings, replica: Replica) -> UnavailableError | None:
+    """What keeps Redis from being used just now. A refusal, which waiting cannot end, is raised."""
+    with contextlib.closing(embedded.connect(settings, replica, patient=False)) as database:
+        try:
+            require_usable(database)
+        except RefusedError:
+            raise
+        except UnavailableError as error:
+            return error
+    return None
+
+
+def await_redis(settings: Settings, replica: Replica) -> None:
+    """A refusal ends the service only until Redis has once been usable. After that, reads go on."""
+    while find_redis(settings, replica):
+        time.sleep(_RETRY_S)
+
+
+def stop_on_sigterm() -> threading.Event:
     stop = threading.Event()
     signal.signal(signal.SIGTERM, lambda *_: threading.Thread(target=stop.set).start())
     return stop
 
 
-def _become_worker(role: str, settings: Settings, replica: Replica) -> Heartbeat:
-    # When memory runs out, Linux is to kill a worker, and leave the API and Redis alone.
-    with contextlib.suppress(OSError):
-        Path("/proc/self/oom_score_adj").write_text("1000")
-    # Waiting for Redis is not being stuck.
-    limit_s = settings.stuck_after_s
-    if "stuck_after_s" not in settings.model_fields_set:
-        limit_s = max(limit_s, 3 * settings.redis_timeout_s)
-    return Heartbeat(replica, role, limit_s)
-
-
-def _play(role: str, settings: Settings, replica: Replica, arguments: list[str]) -> None:
-    """Each role imports only what it needs."""
-    if role in ("updater", "trainer"):
-        heartbeat = _become_worker(role, settings, replica)
-
-    if role == "loader":
-        from freshrank.serve.loader import load
-
-        load(settings, replica)
-    elif role == "api":
-        from freshrank.serve import warm
-        from freshrank.serve.api import serve_api
-
-        warm.reading()
-        release_memory()
-        sys.setswitchinterval(_SWITCH_S)
-        serve_api(settings, replica, int(arguments[0]))
-    elif role == "trainer":
-        from freshrank.workers.trainer.loop import Trainer
-
-        database = embedded.connect(settings, replica)
-        Trainer(settings, database, replica, heartbeat, "api" in settings.roles).run(_stop_event())
-    else:
-        from freshrank.serve import warm
-        from freshrank.workers.updater import Updater
-
-        warm.writing()
-        gc.freeze()
-        sys.setswitchinterval(_SWITCH_S)
-        shared = settings.shared_memory
-        folders = replica.memory_folders("api" in settings.roles if shared is None else shared)
-        database = embedded.connect(settings, replica)
-        updater = Updater(settings, database, replica, heartbeat, folders, not settings.redis_url)
-        updater.run(_stop_event())
-
-
-def run(role: str, settings_json: bytes, arguments: list[str]) -> int:
-    """Play the role until it ends, and give the exit status."""
-    settings = Settings.model_validate_json(settings_json)
+def as_process(role: str, settings: Settings, play: Callable[[], None]) -> int:
+    """Play a role until it ends, and give the exit status."""
     logs.set_up(settings, role)
+    if role in WORKERS:
+        # When memory runs out, Linux is to kill a worker, and leave the API and Redis alone.
+        with contextlib.suppress(OSError):
+            Path("/proc/self/oom_score_adj").write_text("1000")
+    if role in ("api", "updater"):
+        sys.setswitchinterval(_SWITCH_S)
     try:
-        _play(role, settings, Replica(settings.folder), arguments)
+        play()
     except FreshrankError as error:
         log.error("%s", error)
         return FATAL

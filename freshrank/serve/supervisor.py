@@ -1,35 +1,43 @@
 """Starts the roles, restarts what dies or is stuck, and stops them in order."""
 
 import contextlib
+import ctypes
 import errno
 import http.client
 import logging
+import os
 import signal
 import socket
 import time
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+
+import pyarrow as pa
 
 from freshrank import demo
 from freshrank.models.errors import FreshrankError, InvalidInputError
-from freshrank.serve import compiled, embedded
-from freshrank.serve.first_contact import FirstContact
+from freshrank.models.kernels.threads import cpu_limit
+from freshrank.serve import compiled, embedded, roles
 from freshrank.serve.memory_guard import MemoryGuard, resident_bytes
-from freshrank.serve.process import Process
+from freshrank.serve.process import STOP_SIGNALS, Process
 from freshrank.serve.programs import Server, choose_server
-from freshrank.serve.roles import FATAL
+from freshrank.serve.roles import stop_on_sigterm
 from freshrank.service.settings import is_loopback
 from freshrank.settings import Settings
+from freshrank.store.live.memory import release_memory
 from freshrank.store.redis.database import UnavailableError
-from freshrank.store.replica.folder import Replica
+from freshrank.store.replica.folder import Replica, try_lock
+from freshrank.store.replica.metrics import forget_ended
+from freshrank.store.replica.tables import LiveTables
+from freshrank.store.shop import DEFAULT
 
 log = logging.getLogger(__name__)
 
 _POLL_S, _LOOK_S = 0.03, 0.5
-_WORKERS = ("updater", "trainer")
 _LOCK_WAIT_S = 2.0
 # Requests finish first; the updater then takes its last snapshot, for which it needs Redis.
-_STOP_ORDER = (("loader", "api", "trainer"), ("updater",), ("redis",))
+_STOP_ORDER = (("contact", "loader", "api", "trainer"), ("updater",), ("redis",))
 _STOP_WAIT_S = 30.0
+_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
 
 
 def _check(settings: Settings) -> None:
@@ -65,6 +73,14 @@ def _bind(host: str, port: int) -> socket.socket:
     return listener
 
 
+def _tune_libraries(settings: Settings) -> None:
+    pa.set_cpu_count(settings.threads or cpu_limit())
+    # With thresholds of its own, glibc's malloc would keep the memory of a large import for good.
+    if mallopt := getattr(ctypes.CDLL(None), "mallopt", None):
+        mallopt(_M_MMAP_THRESHOLD, 8 << 20)
+        mallopt(_M_TRIM_THRESHOLD, 16 << 20)
+
+
 class Supervisor:
     def __init__(self, settings: Settings) -> None:
         _check(settings)
@@ -73,28 +89,30 @@ class Supervisor:
         self._processes: list[Process] = []
         self._signals = 0
         self._was_ready = False
-        self._contact: FirstContact | None = None
         self._server: Server | None = None
         self._guard, self._next_look = MemoryGuard(), 0.0
 
     def run(self) -> int:
         """Serve until a signal comes, and give the exit status."""
         settings, replica = self._settings, self._replica
-        if settings.redis_url:
-            self._contact = FirstContact(embedded.connect(settings, replica, patient=False))
+        if trouble := settings.redis_url and roles.find_redis(settings, replica):
+            log.warning("waiting: %s", trouble)
         owner = "updater" in self._roles
         lock = self._lock() if owner else None
         if owner and not settings.redis_url:
             self._server = choose_server(embedded.folder_of(replica), settings.embedded_server)
         self._listener = _bind(settings.host, settings.port) if "api" in self._roles else None
-        for number in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP):
+        for number in STOP_SIGNALS:
             if signal.getsignal(number) != signal.SIG_IGN or number != signal.SIGHUP:
                 signal.signal(number, self._on_signal)
         if owner:
             replica.free_memory()
             replica.loading.unlink(missing_ok=True)
-            replica.building.unlink(missing_ok=True)
+        forget_ended(replica)
+        _tune_libraries(settings)
         try:
+            if trouble:
+                self._spawn("contact", lambda: roles.await_redis(settings, replica))
             if not compiled.ensure(lambda: self._signals > 0):
                 return int(not self._signals)
             self._start(lock)
@@ -110,7 +128,7 @@ class Supervisor:
     def _lock(self) -> int:
         """The updater inherits this, so it is held for as long as anything may write."""
         deadline = time.monotonic() + _LOCK_WAIT_S
-        while (lock := self._replica.lock("updater")) is None:
+        while (lock := try_lock(self._replica.run, "updater")) is None:
             if time.monotonic() > deadline:
                 raise InvalidInputError(
                     f"another freshrank serve is already using the data folder "
@@ -119,34 +137,49 @@ class Supervisor:
             time.sleep(_POLL_S)
         return lock
 
-    def _spawn(
-        self, role: str, arguments: Sequence[str] = (), descriptors: Sequence[int] = ()
-    ) -> None:
-        self._processes.append(Process(role, self._settings, self._replica, arguments, descriptors))
+    def _spawn(self, role: str, play: Callable[[], None], descriptors: Sequence[int] = ()) -> None:
+        def run() -> int:
+            return roles.as_process(role, self._settings, play)
+
+        self._processes.append(Process(role, self._replica, run, descriptors))
 
     def _start(self, lock: int | None) -> None:
-        settings = self._settings
-        loads = settings.demo or settings.load or settings.items
-        if loads:
-            self._replica.loading.touch()
+        """Code is loaded before each fork, so that its memory is shared and a restart is quick."""
+        settings, replica = self._settings, self._replica
+        if loads := settings.demo or settings.load or settings.items:
+            replica.loading.touch()
+        if self._server:
+            log.info("the embedded server is %s", self._server)
+            command = embedded.command(replica, self._server.path)
+            self._spawn("redis", lambda: os.execv(command[0], command), [self._redis_lock()])
         if lock is not None:
-            if self._server:
-                log.info("the embedded server is %s", self._server)
-                command = embedded.command(self._replica, self._server.path)
-                self._spawn("redis", command, [self._redis_lock()])
-            self._spawn("updater", descriptors=[lock])
-        for _ in range(settings.workers if self._listener else 0):
-            assert self._listener
-            self._spawn("api", [str(self._listener.fileno())], [self._listener.fileno()])
+            from freshrank.serve import warm
+
+            warm.writing()
+            self._spawn(
+                "updater", lambda: roles.update(settings, replica, stop_on_sigterm()), [lock]
+            )
         if "trainer" in self._roles:
-            self._spawn("trainer")
+            self._spawn("trainer", lambda: roles.train(settings, replica, stop_on_sigterm()))
         if loads:
-            self._spawn("loader")
+            self._spawn("loader", lambda: roles.load(settings, replica))
+        if listener := self._listener:
+            from freshrank.serve import warm
+            from freshrank.serve.api import serve_api
+
+            warm.reading()
+            release_memory()
+            for _ in range(settings.workers):
+                self._spawn(
+                    "api",
+                    lambda: serve_api(settings, replica, stop_on_sigterm(), listener),
+                    [listener.fileno()],
+                )
 
     def _redis_lock(self) -> int:
         """Wait for an embedded server that outlived its supervisor to go, and ask it to."""
         deadline = time.monotonic() + _STOP_WAIT_S
-        while (lock := self._replica.lock("redis")) is None:
+        while (lock := try_lock(self._replica.run, "redis")) is None:
             database = embedded.connect(self._settings, self._replica)
             with contextlib.suppress(UnavailableError), database.client() as client:
                 client.shutdown()
@@ -165,15 +198,14 @@ class Supervisor:
                 elif process.status is not None and not self._on_exit(process):
                     return 1
             self._end_troubled_workers()
-            connected = self._contact is None or self._contact.is_made()
-            if not self._was_ready and connected and self._is_ready():
+            if not self._was_ready and self._is_ready():
                 self._was_ready = True
                 self._announce()
             time.sleep(_POLL_S)
         return 0
 
     def _end_troubled_workers(self) -> None:
-        workers = [p for p in self._processes if p.role in _WORKERS and p.status is None]
+        workers = [p for p in self._processes if p.role in roles.WORKERS and p.status is None]
         if workers and self._listener and self._guard.is_nearly_full():
             largest = max(workers, key=lambda worker: resident_bytes(worker.pid))
             log.error("memory is nearly full, so the %s is ended; raise the limit", largest.role)
@@ -187,11 +219,15 @@ class Supervisor:
 
     def _on_exit(self, process: Process) -> bool:
         """Whether to go on."""
-        if process.role == "loader" and process.status == 0:
+        if process.role in ("contact", "loader") and process.status == 0:
             self._processes.remove(process)
-            self._replica.loading.unlink(missing_ok=True)
+            if process.role == "loader":
+                self._replica.loading.unlink(missing_ok=True)
             return True
-        if process.status == FATAL:
+        if process.role == "trainer" and process.status == 0:
+            process.restart_at = 0.0
+            return True
+        if process.status == roles.FATAL:
             return False
         hint = f"; see {embedded.log_path(self._replica)}" if process.role == "redis" else ""
         serving = self._was_ready and self._roles != ("trainer",)
@@ -208,10 +244,11 @@ class Supervisor:
         return {"0.0.0.0": "127.0.0.1", "::": "::1"}.get(host, host), port
 
     def _is_ready(self) -> bool:
-        if self._replica.loading.exists():
+        if self._replica.loading.exists() or any(p.role == "contact" for p in self._processes):
             return False
         if self._listener is None:
-            return "updater" not in self._roles or self._replica.current.exists()
+            tables = LiveTables(self._replica, DEFAULT)
+            return "updater" not in self._roles or tables.current.exists()
         with contextlib.closing(http.client.HTTPConnection(*self._address(), timeout=1)) as probe:
             try:
                 probe.request("GET", "/readyz")
@@ -236,8 +273,8 @@ class Supervisor:
             self._replica.loading.unlink(missing_ok=True)
         if self._signals:
             log.info("stopping; a second signal stops at once")
-        for roles in _STOP_ORDER:
-            group = [process for process in self._processes if process.role in roles]
+        for stage in _STOP_ORDER:
+            group = [process for process in self._processes if process.role in stage]
             deadline = time.monotonic() + _STOP_WAIT_S + self._settings.drain_s
             for process in group:
                 process.signal(signal.SIGTERM)

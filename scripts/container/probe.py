@@ -67,7 +67,7 @@ def _trouble(asked: list[str]) -> str | None:
             return f"no {role} process is running"
         if _is_stuck(role, living[role]):
             return f"the {role} is stuck"
-    if "updater" in roles and not (_RUN / "current").exists():
+    if "updater" in roles and not (_RUN / "shops/default/current").exists():
         return "the updater has not loaded yet"
     if "api" in roles and not _api_is_ready():
         return "/readyz does not answer 200"

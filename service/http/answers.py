@@ -14,15 +14,6 @@ def json(content: Any, status: int = 200) -> Response:
     return Response(msgspec.json.encode(content), status, media_type="application/json")
 
 
-class Problem(BaseModel):
-    """RFC 9457. `detail` names the field, the cause and the remedy."""
-
-    type: str
-    title: str
-    status: int
-    detail: str
-
-
 class Label(BaseModel):
     item: str
     title: str | None = None

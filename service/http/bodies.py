@@ -14,6 +14,7 @@ from pydantic_core import from_json
 
 from freshrank.models.arrays import U8
 from freshrank.models.kernels.jit import kernel
+from freshrank.service.http.access import Need
 from freshrank.service.http.problems import ProblemError
 from freshrank.service.settings import ApiSettings
 
@@ -34,7 +35,7 @@ async def chunks(request: Request, limit: int, setting: str) -> AsyncIterator[by
         raise ProblemError(422, "Content-Encoding: only gzip is understood; use it, or none")
     if int(request.headers.get("content-length", 0)) > limit:
         raise too_large
-    timeout_s = request.app.state.context.settings.body_timeout_s
+    timeout_s = request.app.state.host.settings.body_timeout_s
     unzip = zlib.decompressobj(wbits=31) if encoding == "gzip" else None
     stream, received, size = request.stream(), 0, 0
     try:
@@ -148,11 +149,12 @@ class _Parsed(Request):
 
 
 class JsonRoute(APIRoute):
-    """Reads a JSON body by the rules above, whatever its Content-Type claims.
+    """Admits the caller, then reads a JSON body by the rules above, whatever its Content-Type.
 
     A large request is checked and answered in the slow lane.
     """
 
+    needs: Need
     extra_depth, values_a_record = 0, _VALUES_A_RECORD
 
     def get_route_handler(self) -> Callable[[Request], Coroutine[Any, Any, Response]]:
@@ -165,7 +167,7 @@ class JsonRoute(APIRoute):
             headers.append((b"content-type", b"application/json"))
             parsed = _Parsed({**request.scope, "headers": headers})
             parsed.start = b"" if body.isspace() else bytes(body[:1])
-            settings = request.app.state.context.settings
+            settings = request.app.state.host.settings
             limits = self.extra_depth, self.values_a_record
             parsed.content = parse(body, settings, *limits) if parsed.start else None
             try:
@@ -174,15 +176,17 @@ class JsonRoute(APIRoute):
                 parsed.content = None  # a request is part of a cycle, which only the GC frees
 
         async def read_then_handle(request: Request) -> Response:
-            context, body = request.app.state.context, bytearray()
+            host, headers, body = request.app.state.host, dict(request.headers.raw), bytearray()
+            if not host.access.awaits_write_key(headers, self.needs):
+                request.state.caller = host.access.admit(headers, self.needs)
             if self.body_field is not None:
-                limit = context.settings.max_body_bytes
+                limit = host.settings.max_body_bytes
                 async for piece in chunks(request, limit, "max_body_bytes"):
                     body += piece
             # A route that reads its own body must stay on the loop of its connection.
             movable = self.body_field is not None or request.method == "GET"
             if movable and len(body) + len(request.scope["query_string"]) > _SLOW_BYTES:
-                response: Response = await context.slow_lane(parse_then_handle(request, body))
+                response: Response = await host.slow_lane(parse_then_handle(request, body))
                 return response
             return await parse_then_handle(request, body)
 

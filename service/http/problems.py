@@ -1,7 +1,7 @@
 """Errors as RFC 9457 problem documents."""
 
 import logging
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from http import HTTPStatus
 from typing import Any
 
@@ -56,7 +56,7 @@ def problem(
     return Response(msgspec.json.encode(body), status, headers, MEDIA_TYPE)
 
 
-def for_trackers(response: Response) -> Response:
+def _for_trackers(response: Response) -> Response:
     """The same problem with `code` and `message`, which trackers' libraries read."""
     body = msgspec.json.decode(response.body)
     body |= {"code": body["title"].lower().replace(" ", "_"), "message": body["detail"]}
@@ -112,10 +112,11 @@ def answer(error: Exception) -> Response:
     return problem(500, "an unexpected error; the service's log has the details")
 
 
-def install(app: FastAPI, is_tracker: Callable[[str], bool]) -> None:
+def install(app: FastAPI) -> None:
     async def handle(request: Request, error: Exception) -> Response:
         response = answer(error)
-        return for_trackers(response) if is_tracker(request.scope["path"]) else response
+        is_tracker = getattr(request.scope.get("route"), "needs", None) == "tracker"
+        return _for_trackers(response) if is_tracker else response
 
     expected = ProblemError, RequestValidationError, HTTPException, FreshrankError, ClientDisconnect
     for kind in (*expected, Exception):

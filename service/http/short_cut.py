@@ -4,7 +4,8 @@ It checks the request by the same model as the route does. Anything that fails h
 route, which words the error.
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from itertools import compress
 from time import perf_counter
 from typing import Any
 from urllib.parse import unquote_plus
@@ -14,9 +15,8 @@ from pydantic_core import from_json
 from freshrank.lists.page import Draft, is_long
 from freshrank.lists.requests.queries import ListQuery
 from freshrank.service.context import Context
-from freshrank.service.http.access import Access
-from freshrank.service.http.metrics import RequestCounts
-from freshrank.service.routes.lists import LIST_ROUTES, ListRoute, served
+from freshrank.service.host import Host
+from freshrank.service.routes.lists import LIST_ROUTES, NEEDS, ListRoute, served
 from freshrank.store.records.positions import parse_position
 
 Asked = tuple[bytes, dict[bytes, bytes], bytes]  # a request's URL, headers and body
@@ -45,9 +45,9 @@ def _parameters(query_string: bytes, lists: set[str]) -> dict[str, Any]:
 
 
 class ShortCut:
-    def __init__(self, context: Context, access: Access, requests: RequestCounts) -> None:
-        self._context, self._access, self._requests = context, access, requests
-        self._most_bytes = min(SMALL_BYTES, context.settings.max_body_bytes)
+    def __init__(self, host: Host, contexts: Mapping[str, Context]) -> None:
+        self._host, self._contexts = host, contexts
+        self._most_bytes = min(SMALL_BYTES, host.settings.max_body_bytes)
 
     def takes(self, method: bytes, url: bytes, headers: dict[bytes, bytes]) -> bool:
         """Whether a request with this head is a small one for a list."""
@@ -63,41 +63,43 @@ class ShortCut:
         """Each list as JSON, unless the route must answer. See `Draft` for why they go in step."""
         start = perf_counter()
         works: list[Any] = list(asked)
-        for step in (self._check, self._draft, self._rank, self._finish):
+        for step in (self._check, self._draft, self._rank, served):
             for n, work in enumerate(works):
                 try:
                     works[n] = work and step(*work)
                 except Exception:  # the route meets it again, and words it
                     works[n] = None
         seconds = perf_counter() - start
-        for (url, _, body), found in zip(asked, works, strict=True):
-            if found:
-                path = _PATHS[url.partition(b"?")[0]]
-                self._requests.count("POST" if body else "GET", path, 200, seconds)
+        done = [(url.partition(b"?")[0], bool(body)) for url, _, body in compress(asked, works)]
+        for raw_path, posted in set(done):
+            method, times = "POST" if posted else "GET", done.count((raw_path, posted))
+            self._host.metrics.answered(method, _PATHS[raw_path], 200, seconds, times)
         return works
 
     def _check(
         self, url: bytes, headers: dict[bytes, bytes], body: bytes
-    ) -> tuple[ListRoute, ListQuery] | None:
-        raw_path, _, query_string = url.partition(b"?")
-        if self._access.refusal(path := _PATHS[raw_path], headers) or self._context.draining:
+    ) -> tuple[Context, ListRoute, ListQuery] | None:
+        if self._host.draining:
             return None
-        route = LIST_ROUTES[path]
+        context = self._contexts[self._host.access.admit(headers, NEEDS).tenant]
+        raw_path, _, query_string = url.partition(b"?")
+        route = LIST_ROUTES[_PATHS[raw_path]]
         if body:
             query = route.in_body.model_validate(from_json(body))
         else:
             query = route.in_url.model_validate(_parameters(query_string, _LISTS[route.in_url]))
-        return route, self._context.checked(query)
+        return context, route, context.checked(query)
 
-    def _draft(self, route: ListRoute, query: ListQuery) -> tuple[ListQuery, Draft] | None:
-        state, after = self._context.view.state, query.after
+    def _draft(
+        self, context: Context, route: ListRoute, query: ListQuery
+    ) -> tuple[Context, ListQuery, Draft] | None:
+        state, after = context.view.state, query.after
         if (after and state.position < parse_position(after)) or is_long(state, query):
             return None
         draft = route.draft(state, query)
-        return (query, draft) if draft else None
+        return (context, query, draft) if draft else None
 
-    def _rank(self, query: ListQuery, draft: Draft) -> tuple[ListQuery, Draft]:
-        return query, draft.rank()
-
-    def _finish(self, query: ListQuery, ranked: Draft) -> bytes:
-        return served(self._context, query, ranked)
+    def _rank(
+        self, context: Context, query: ListQuery, draft: Draft
+    ) -> tuple[Context, ListQuery, Draft]:
+        return context, query, draft.rank()

@@ -1,11 +1,13 @@
 """The routes, a file for each family, with the types of its requests and answers."""
 
+import copy
 from typing import Annotated, Any
 
 from fastapi import APIRouter, Query
 from pydantic import BaseModel, Field
 from starlette.convertors import PathConvertor, register_url_convertor
 
+from freshrank.service.http.access import Need
 from freshrank.service.http.bodies import JsonRoute
 from freshrank.store.records.fields import Fields
 
@@ -26,13 +28,24 @@ class Wait(Fields):
     wait: bool = Field(False, description="Answer 200 once this replica's lists reflect it.")
 
 
-def make_router(prefix: str, tag: str, route_class: type[JsonRoute] = JsonRoute) -> APIRouter:
-    return APIRouter(
+class Router(APIRouter):
+    def needing(self, needs: Need) -> "Router":
+        """The same router, for routes that need something else of their caller."""
+        other = copy.copy(self)
+        other.route_class = type("Route", (self.route_class,), {"needs": needs})
+        return other
+
+
+def make_router(
+    prefix: str, tag: str, needs: Need, route_class: type[JsonRoute] = JsonRoute
+) -> Router:
+    """A route cannot be made without saying what it needs."""
+    return Router(
         prefix=prefix,
         tags=[tag],
         route_class=route_class,
         generate_unique_id_function=lambda route: route.name,
-    )
+    ).needing(needs)
 
 
 def written(answer: type[BaseModel]) -> dict[str, Any]:

@@ -23,7 +23,7 @@ from freshrank.store.records.entries import TakeBack
 from freshrank.store.records.events import HINTS, MAX_ID_BYTES, Event, resolve_type
 from freshrank.store.records.fields import Amount, Fields, Id, Rating, Timestamp, Type, listed
 
-router = make_router("/v1", "events")
+router = make_router("/v1", "events", "api")
 
 _event_fields = itemgetter(*Event._fields)
 

@@ -2,20 +2,21 @@
 
 from typing import Annotated, Literal
 
-from fastapi import Query, Request, Response
+from fastapi import Query, Response
 from pydantic import BaseModel, Field
 
 from freshrank.service.context import Ctx
-from freshrank.service.http import answers, metrics
+from freshrank.service.http import answers
 from freshrank.service.http.problems import ProblemError
-from freshrank.service.results import scenario_metrics
+from freshrank.service.metrics import scrape
 from freshrank.service.routes import make_router
 from freshrank.service.routes.training import Job
-from freshrank.service.status import gather_figures, gather_status
+from freshrank.service.status import gather_status, totals_of
 from freshrank.store.live.read.status import cache_errors
 from freshrank.store.records.fields import Fields
 
-router = make_router("", "health")
+router = make_router("", "health", "admin")
+probes = router.needing("nothing")
 
 
 class Process(BaseModel):
@@ -92,24 +93,24 @@ class Health(BaseModel):
     status: str
 
 
-@router.get("/healthz", response_model=Health)
+@probes.get("/healthz", response_model=Health)
 async def alive() -> Response:
     """This process is alive."""
     return answers.json({"status": "ok"})
 
 
-@router.get("/readyz", response_model=Health)
+@probes.get("/readyz", response_model=Health)
 async def ready(context: Ctx) -> Response:
     """It has loaded, caught up and warmed up. It stays ready through lag or a Redis outage."""
-    if not context.is_ready():
-        raise ProblemError(503, "shutting down" if context.draining else "starting; retry shortly")
+    if not (host := context.host).is_ready():
+        raise ProblemError(503, "shutting down" if host.draining else "starting; retry shortly")
     return answers.json({"status": "ready"})
 
 
 @router.get("/v1/admin/status", response_model=Status)
-async def status(context: Ctx, request: Request) -> Response:
+async def status(context: Ctx) -> Response:
     """Counts, lag, jobs, processes and live quality."""
-    return answers.json(await gather_status(context, request.app.state.requests))
+    return answers.json(await gather_status(context, await totals_of(context)))
 
 
 @router.get("/v1/admin/consistency", response_model=Consistency)
@@ -117,7 +118,7 @@ async def consistency(context: Ctx) -> Response:
     """Each eALS cache's relative error against a recomputation. Learning pauses meanwhile."""
 
     def measure() -> dict[str, float]:
-        with context.replica.paused(context.settings.wait_timeout_s):
+        with context.view.paused(context.settings.wait_timeout_s):
             return cache_errors(context.view.state)
 
     return answers.json(await context.scan(measure))
@@ -130,10 +131,7 @@ async def check_store(context: Ctx, query: Annotated[CheckQuery, Query()]) -> Re
 
 
 @router.get("/metrics", response_class=Response, responses={200: {"content": {"text/plain": {}}}})
-async def prometheus(context: Ctx, request: Request) -> Response:
+async def prometheus(context: Ctx) -> Response:
     """Metrics of all this replica's processes, for Prometheus."""
-    figures = await gather_figures(context, request.app.state.requests)
-    text = metrics.exposition(figures, request.app.state.requests)
-    if figures["lag"] is not None:
-        text += await scenario_metrics(context)
+    text = await scrape(context)
     return Response(text, media_type="text/plain; version=0.0.4; charset=utf-8")

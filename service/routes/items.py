@@ -29,7 +29,7 @@ class _ItemsRoute(JsonRoute):
     values_a_record = 2 * MAX_NAMES
 
 
-router = make_router("/v1", "items", _ItemsRoute)
+router = make_router("/v1", "items", "api", _ItemsRoute)
 
 
 def _attributes(value: Any) -> Attributes:

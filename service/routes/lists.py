@@ -18,6 +18,7 @@ from freshrank.lists.requests.rules import JsonRules
 from freshrank.lists.scenarios import PLAIN, UnknownScenarioError
 from freshrank.service.context import Context, Ctx
 from freshrank.service.http import answers
+from freshrank.service.http.access import Need
 from freshrank.service.http.problems import ProblemError, unknown_item, unknown_user
 from freshrank.service.routes import NoQuery, make_router
 from freshrank.service.routes.rules import RulesRoute, UrlRules
@@ -25,7 +26,8 @@ from freshrank.store.live.read import ratings, users
 from freshrank.store.records.attributes import Value
 from freshrank.store.records.fields import MAX_LIST_LENGTH, After, Id, Ids, Page, listed
 
-router = make_router("/v1", "recommendations", RulesRoute)
+NEEDS: Need = "api"
+router = make_router("/v1", "recommendations", NEEDS, RulesRoute)
 
 _encode = msgspec.json.Encoder().encode
 
@@ -219,7 +221,9 @@ def _add_preview(path: str, route: ListRoute) -> None:
     """For the console alone: a list by its body's rules only, which is counted nowhere."""
     body_type: Any = route.in_body
 
-    @router.post(f"/admin/preview{path.removeprefix(router.prefix)}", include_in_schema=False)
+    @router.needing("admin").post(
+        f"/admin/preview{path.removeprefix(router.prefix)}", include_in_schema=False
+    )
     async def preview(context: Ctx, body: body_type, _: NoQuery) -> Response:
         query: ListQuery = body
         return await _list(context, route.draft, query.model_copy(update={"scenario": PLAIN}))

@@ -21,7 +21,7 @@ from freshrank.service.routes.rules import UrlRules
 from freshrank.service.routes.transfer import NDJSON
 from freshrank.store.live.read import users
 
-router = make_router("/v1/admin", "administration")
+router = make_router("/v1/admin", "administration", "admin")
 
 USERS_HEADER = "Freshrank-Users"
 # A batch of lists holds about this many items. So many are made at once, in threads.

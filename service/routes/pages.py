@@ -1,13 +1,15 @@
 """The pages for people: the console, the API reference, and the files that they load."""
 
+from importlib.resources import files
 from pathlib import Path
 
-from fastapi import Response
+from fastapi import Request, Response
 
+from freshrank.service.http import answers
 from freshrank.service.http.problems import ProblemError
 from freshrank.service.routes import make_router
 
-router = make_router("", "pages")
+router = make_router("", "pages", "nothing")
 
 _MEDIA_TYPES = {
     ".html": "text/html",
@@ -15,31 +17,26 @@ _MEDIA_TYPES = {
     ".js": "text/javascript",
     ".svg": "image/svg+xml",
 }
+_FOLDERS = Path(__file__).parent.parent / "console", files("fastapi_swagger.resources")
 _FILES = {
-    path.name: path.read_bytes()
-    for path in (Path(__file__).parent.parent / "console").iterdir()
-    if path.suffix in _MEDIA_TYPES
+    file.name: file
+    for folder in _FOLDERS
+    for file in folder.iterdir()
+    if Path(file.name).suffix in _MEDIA_TYPES
 }
 _POLICY = (
-    "default-src 'none'",
-    *(f"{kind}-src 'self'" for kind in ("script", "style", "connect")),
-    "img-src 'self' http: https:",  # the catalogue's pictures
-    "base-uri 'none'",
-    "form-action 'none'",
-    "frame-ancestors 'none'",
-    # The browser then refuses to turn any string into markup, as `innerHTML` would.
-    "require-trusted-types-for 'script'",
-    "trusted-types 'none'",
+    "default-src 'none'; script-src 'self'; style-src 'self'; connect-src 'self'; "
+    "base-uri 'none'; form-action 'none'; frame-ancestors 'none'; img-src 'self'"
 )
-_HEADERS = {
-    "Content-Security-Policy": "; ".join(_POLICY),
-    "Cache-Control": "no-cache",
-    "Referrer-Policy": "same-origin",
-}
+# The console shows the catalogue's pictures. With trusted types, the browser refuses to turn any
+# string into markup, as `innerHTML` would.
+_CONSOLE = f"{_POLICY} http: https:; require-trusted-types-for 'script'; trusted-types 'none'"
 
 
-def _file(name: str) -> Response:
-    return Response(_FILES[name], headers=_HEADERS, media_type=_MEDIA_TYPES[Path(name).suffix])
+def _file(name: str, policy: str = _CONSOLE) -> Response:
+    headers = {"Cache-Control": "no-cache", "Referrer-Policy": "same-origin"}
+    headers["Content-Security-Policy"] = policy
+    return Response(_FILES[name].read_bytes(), 200, headers, _MEDIA_TYPES[Path(name).suffix])
 
 
 @router.get("/", include_in_schema=False)
@@ -49,7 +46,12 @@ async def console() -> Response:
 
 @router.get("/docs", include_in_schema=False)
 async def docs() -> Response:
-    return _file("docs.html")
+    return _file("docs.html", f"{_POLICY} data:")
+
+
+@router.api_route("/openapi.json", methods=["GET", "HEAD"], include_in_schema=False)
+async def openapi(request: Request) -> Response:
+    return answers.json(request.app.openapi())
 
 
 @router.get("/console/{name}", include_in_schema=False)

@@ -27,7 +27,7 @@ from freshrank.store.records.list_ids import tag_of
 from freshrank.store.records.positions import position_time_us
 from freshrank.store.records.scenarios import StoredScenario
 
-router = make_router("/v1/admin", "scenarios", RulesRoute)
+router = make_router("/v1/admin", "scenarios", "admin", RulesRoute)
 
 Name = Annotated[ScenarioName, Path()]
 

@@ -7,16 +7,17 @@ from fastapi import Query, Request, Response
 from pydantic import BaseModel, Field
 
 from freshrank.service import trackers
-from freshrank.service.context import Ctx
+from freshrank.service.context import context_of
+from freshrank.service.host import Host
 from freshrank.service.http import answers
-from freshrank.service.http.access import TRACKER_BATCH, TRACKERS, Access
 from freshrank.service.http.bodies import chunks
 from freshrank.service.routes import make_router
 from freshrank.store.records.positions import format_position
 from freshrank.store.records.tracking import MAX_ERRORS, Tracked
 
-router = make_router("", "trackers")
+router = make_router("", "trackers", "tracker")
 
+TRACKERS = "/segment"
 # A longer body is read in a thread, so that it does not hold up other requests.
 _SHORT_BYTES = 8 << 10
 _TRACK = {
@@ -51,32 +52,31 @@ class Received(BaseModel):
 
 def _receiver(default_type: str | None) -> Callable[..., Awaitable[Response]]:
     async def receive(
-        context: Ctx,
         request: Request,
         wait: Annotated[bool, Query(description="Answer once lists here reflect it.")] = False,
     ) -> Response:
-        settings = context.settings
-        limit = min(settings.max_body_bytes, trackers.MAX_BODY_BYTES)
+        host: Host = request.app.state.host
+        limit = min(host.settings.max_body_bytes, trackers.MAX_BODY_BYTES)
         body = b"".join([piece async for piece in chunks(request, limit, "max_body_bytes")])
 
         async def read_and_store() -> tuple[Tracked, int, int]:
-            write_key = None
+            write_key, headers = None, dict(request.headers.raw)
             try:
                 envelope = trackers.open_envelope(body, request.scope["path"] == TRACKERS)
                 write_key = envelope.write_key
             finally:  # whoever has no key learns nothing else
-                if not request.headers.get("authorization"):
-                    access: Access = request.app.state.access
-                    access.require_write_key(write_key)
-            tracked = trackers.read_messages(envelope, default_type, settings)
+                if host.access.awaits_write_key(headers, "tracker"):
+                    request.state.caller = host.access.admit(headers, "tracker", write_key)
+            context = await context_of(request)
+            tracked = trackers.read_messages(envelope, default_type, context.settings)
             return tracked, *await trackers.store(context, tracked)
 
         work = read_and_store()
         tracked, position, merged = await (
-            work if len(body) <= _SHORT_BYTES else context.slow_lane(work)
+            work if len(body) <= _SHORT_BYTES else host.slow_lane(work)
         )
         if wait:
-            await context.reached(position)
+            await (await context_of(request)).reached(position)
         return answers.json(
             {
                 "success": True,
@@ -103,6 +103,7 @@ for _name, (_description, _example) in _ROUTES.items():
         openapi_extra={"requestBody": _body},
     )(_receiver(None if _name == "batch" else _name))
 
-# Where a webhook posts, where older libraries do, and where Segment's for Node does.
-for _path in (TRACKERS, f"{TRACKERS}/v1/import", f"{TRACKERS}/v1/import/", TRACKER_BATCH):
+# Where a webhook posts, where older libraries do, and where Segment's for Node does, which
+# drops the path of its `host`.
+for _path in (TRACKERS, f"{TRACKERS}/v1/import", f"{TRACKERS}/v1/import/", "/v1/batch"):
     router.post(_path, include_in_schema=False)(_receiver(None))

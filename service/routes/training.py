@@ -17,7 +17,7 @@ from freshrank.store.records.fields import Fields
 from freshrank.store.records.jobs import PENDING, JobState
 from freshrank.store.records.positions import format_position
 
-router = make_router("/v1/admin", "administration")
+router = make_router("/v1/admin", "administration", "admin")
 
 _POLL_S = 0.05
 
@@ -63,7 +63,7 @@ async def retrain(
     job = await context.storage.request_retrain(body.tune if body else None)
     deadline = time.monotonic() + (context.settings.admin_timeout_s if query.wait else 0)
     while job["state"] in PENDING:
-        if time.monotonic() >= deadline or context.draining:
+        if time.monotonic() >= deadline or context.host.draining:
             return answers.json(job, 202)
         await asyncio.sleep(_POLL_S)
         latest = await context.polled(partial(context.storage.job, job["id"]))

@@ -23,7 +23,7 @@ from freshrank.store.records.events import records
 from freshrank.store.records.fields import Fields
 from freshrank.store.records.positions import format_position, parse_position
 
-router = make_router("/v1/admin", "administration")
+router = make_router("/v1/admin", "administration", "admin")
 
 NDJSON = "application/x-ndjson"
 _FILE = {"schema": {"type": "string", "format": "binary"}}
@@ -118,7 +118,7 @@ async def take_snapshot(context: Ctx) -> Response:
         position = context.view.state.position
         if position != applied or position >= asked:
             applied, moved_at = position, time.monotonic()
-        if time.monotonic() > min(deadline, moved_at + patience_s) or context.draining:
+        if time.monotonic() > min(deadline, moved_at + patience_s) or context.host.draining:
             raise ProblemError(503, "the snapshot is not stored yet; see /v1/admin/status")
         await asyncio.sleep(0.02)
     return answers.json({"position": format_position(stored)})

@@ -14,7 +14,7 @@ from freshrank.store.records.entries import Erase, Merge
 from freshrank.store.records.events import FieldError, records
 from freshrank.store.records.fields import Fields, Id, K, Page
 
-router = make_router("/v1", "users")
+router = make_router("/v1", "users", "api")
 
 
 class HistoryPage(Page):
@@ -120,7 +120,7 @@ async def erase_user_by_query(context: Ctx, query: Annotated[UserChange, Query()
     return await _erase(context, query.user, query.wait)
 
 
-@router.get("/admin/users", response_model=SampledUsers)
+@router.needing("admin").get("/admin/users", response_model=SampledUsers)
 async def sample_users(context: Ctx, query: Annotated[SampleQuery, Query()]) -> Response:
     """A few users, picked at random, whose lists you can then look at."""
     state, k = context.view.state, context.checked(query).k

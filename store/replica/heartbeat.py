@@ -50,12 +50,16 @@ class Heartbeat:
                 path.unlink(missing_ok=True)
         self._stepped = self._alive = time.monotonic()
         self._longest_step_s, self._may_idle = _STEP_LIMITS * limit_s, False
+        self._closed = threading.Event()
         self._write()
         threading.Thread(target=self._watch, name="heartbeat", daemon=True).start()
 
     def beat(self) -> None:
         """The work has moved on."""
         self._stepped = time.monotonic()
+
+    def close(self) -> None:
+        self._closed.set()
 
     def is_alive(self) -> bool:
         return time.monotonic() - max(self._alive, self._stepped) < self._limit_s
@@ -73,8 +77,7 @@ class Heartbeat:
 
     def _watch(self) -> None:
         cpu_s, since = time.process_time(), time.monotonic()
-        while True:
-            time.sleep(_PERIOD_S)
+        while not self._closed.wait(_PERIOD_S):
             now = time.monotonic()
             computing = time.process_time() - cpu_s > _LEAST_LOAD * (now - since)
             cpu_s, since = time.process_time(), now

@@ -1,49 +1,106 @@
-"""Counts that one process keeps and any process of the replica can read, for status and metrics."""
+"""What a replica's processes count, in prometheus_client's multiprocess mode."""
 
-import mmap
 import os
 from bisect import bisect_left
+from itertools import pairwise
 from pathlib import Path
+from typing import Any
 
-import numpy as np
+from prometheus_client import Counter, Gauge, Histogram, Metric, values
+from prometheus_client.multiprocess import MultiProcessCollector
 
-from freshrank.models.arrays import F64
-from freshrank.store.replica.folder import Replica
+from freshrank.store.replica.folder import Replica, try_lock
 
-# Upper bounds of a histogram's buckets. It has one more for the rest, and then the sum.
 BUCKETS_S = (1e-4, 2.5e-4, 5e-4, 1e-3, 2.5e-3, 5e-3, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1.0, 5.0)
-HISTOGRAM = len(BUCKETS_S) + 2
-
-# The updater's counts. The last three before VISIBLE fade, so that they describe recent events.
-APPLIED, SAMPLED, HITS, TRENDING_HITS, VISIBLE = range(5)
-UPDATER_SIZE = VISIBLE + HISTOGRAM
-
-
-class SharedCounts:
-    """An array of numbers in a file. It outlives a restart of its writer."""
-
-    def __init__(self, replica: Replica, name: str, size: int) -> None:
-        descriptor = os.open(replica.run / f"{name}.counts", os.O_RDWR | os.O_CREAT, 0o600)
-        try:
-            if os.fstat(descriptor).st_size != 8 * size:
-                os.ftruncate(descriptor, 0)
-                os.write(descriptor, bytes(8 * size))
-            self.values = memoryview(mmap.mmap(descriptor, 8 * size)).cast("d")
-        finally:
-            os.close(descriptor)
-
-    def observe(self, histogram: int, seconds: float, times: int = 1) -> None:
-        """Count a duration in the histogram that starts at this index."""
-        self.values[histogram + bisect_left(BUCKETS_S, seconds)] += times
-        self.values[histogram + HISTOGRAM - 1] += seconds * times
+# Room for every route's figures. The library's own files are sparse, and on a full disk touching
+# a new page of one would kill the process.
+_FILE_BYTES = 1 << 19
+_OURS: dict[str, Any] = {"namespace": "freshrank", "registry": None}
 
 
-def _read(path: Path, size: int) -> F64:
-    data = path.read_bytes()
-    return np.frombuffer(data) if len(data) == 8 * size else np.zeros(size)
+class _Durations(Histogram):
+    def add(self, seconds: float, times: int) -> None:
+        """`observe`, for a whole batch at the cost of one."""
+        self._sum.inc(seconds * times)
+        self._buckets[bisect_left(BUCKETS_S, seconds)].inc(times)
 
 
-def total(replica: Replica, pattern: str, size: int) -> F64:
-    """The sum of the counts whose names match a glob pattern."""
-    paths = replica.run.glob(f"{pattern}.counts")
-    return sum((_read(path, size) for path in paths), np.zeros(size))
+def _folder(replica: Replica) -> Path:
+    (folder := replica.run / "metrics").mkdir(exist_ok=True)
+    return folder
+
+
+class Metrics:
+    """One process's figures. Its successor in the same seat goes on from them."""
+
+    def __init__(self, replica: Replica, seat: str) -> None:
+        os.environ["PROMETHEUS_MULTIPROC_DIR"] = str(folder := _folder(replica))
+        values.ValueClass = values.MultiProcessValue(lambda: seat)  # type: ignore[no-untyped-call]
+        for kind in ("counter", "histogram"):
+            with (folder / f"{kind}_{seat}.db").open("ab") as file:
+                file.write(bytes(max(_FILE_BYTES - file.tell(), 0)))
+        labels = ["method", "route"]
+        self._requests = Counter("requests", "Requests.", [*labels, "status"], **_OURS)
+        self._times = _Durations(
+            "request_seconds", "Time to answer.", labels, buckets=BUCKETS_S, **_OURS
+        )
+        self._of_route: dict[tuple[str, str, int], tuple[Counter, _Durations]] = {}
+        self._ingested = Counter("events_ingested", "Events applied here.", **_OURS)
+        text = "Time from storing an event to serving it."
+        self._visible = _Durations("event_visible_seconds", text, buckets=BUCKETS_S, **_OURS)
+        self.sampled, self.hit_rate, self.trending_hit_rate = (
+            Gauge(name, text, multiprocess_mode="mostrecent", **_OURS)
+            for name, text in (
+                ("sampled_events", "Recent events that the hit rates rest on."),
+                ("hit_rate", "Recent events that were in the top ten."),
+                ("trending_hit_rate", "The same for the trending list."),
+            )
+        )
+
+    def answered(
+        self, method: str, route: str, status: int, seconds: float, times: int = 1
+    ) -> None:
+        if (pair := self._of_route.get(key := (method, route, status))) is None:
+            pair = self._requests.labels(*key), self._times.labels(method, route)
+            self._of_route[key] = pair
+        pair[0].inc(times)
+        pair[1].add(seconds, times)
+
+    def applied(self, events: int, age_s: float) -> None:
+        self._ingested.inc(events)
+        self._visible.add(age_s, events)
+
+
+def forget_ended(replica: Replica) -> None:
+    """Start from nothing, but for the figures of processes that still run."""
+    for path in _folder(replica).iterdir():
+        if (lock := try_lock(replica.run, path.stem.rpartition("_")[2])) is not None:
+            path.unlink(missing_ok=True)
+            os.close(lock)
+
+
+class Totals:
+    """The figures of all the replica's processes."""
+
+    def __init__(self, replica: Replica) -> None:
+        collector: Any = MultiProcessCollector
+        self.families: list[Metric] = list(collector(None, str(_folder(replica))).collect())
+
+    def value(self, name: str, **labels: str) -> float | None:
+        """The sum of the samples that have these labels, if there are any."""
+        found = [
+            sample.value
+            for family in self.families
+            for sample in family.samples
+            if sample.name == f"freshrank_{name}" and labels.items() <= sample.labels.items()
+        ]
+        return sum(found) if found else None
+
+    def histogram(self, name: str, **labels: str) -> dict[str, Any]:
+        bounds = [*map(str, BUCKETS_S), "+Inf"]
+        within = [self.value(f"{name}_bucket", le=bound, **labels) or 0 for bound in bounds]
+        return {
+            "bounds_s": BUCKETS_S,
+            "counts": [int(more - fewer) for fewer, more in pairwise([0, *within])],
+            "sum_s": self.value(f"{name}_sum", **labels) or 0.0,
+        }

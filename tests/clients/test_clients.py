@@ -6,7 +6,8 @@ from http.server import BaseHTTPRequestHandler, HTTPServer
 import pytest
 
 from tests.clients.tools import HERE, installed
-from tests.harness import STILL, Service, grouped_events
+from tests.harness import STILL, grouped_events
+from tests.local import LocalService
 
 KEYS = {"FRESHRANK_API_KEY": "api", "FRESHRANK_ADMIN_KEY": "admin"}
 # Programs call these by name, so a name never changes.
@@ -29,7 +30,7 @@ def tools():
 @pytest.fixture(scope="module")
 def service(tmp_path_factory):
     folder = tmp_path_factory.mktemp("clients") / "data"
-    with Service(folder, *STILL, "--wait-timeout-s", "60", env=KEYS, key="admin") as service:
+    with LocalService(folder, *STILL, "--wait-timeout-s", "60", env=KEYS, key="admin") as service:
         service.send(grouped_events())
         service.retrain(tune=False)
         yield service

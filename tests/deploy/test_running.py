@@ -97,7 +97,7 @@ def test_the_production_pods_serve_and_their_probes_tell_the_truth(tmp_path):
         learn(admin)
         assert groups_shown(caller) == {"b"}
         assert caller.get("/metrics").status_code == 403
-        assert list((tmp_path / "freshrank" / "tables" / "run").glob("*.tables"))
+        assert list((tmp_path / "freshrank" / "tables" / "run").rglob("*.tables"))
 
         # An outage of Redis must take no serving pod away, and its volume must bring all back.
         pods.running["redis"].kill()

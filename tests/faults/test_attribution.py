@@ -11,7 +11,6 @@ from freshrank.service.list_counts import ListCounter
 from freshrank.store.list_counts import add_lists, read_lists
 from freshrank.store.records.list_ids import list_id, tag_of
 from freshrank.store.redis.database import Database, DatabaseSettings, UnavailableError
-from freshrank.store.replica.folder import Replica
 from tests.harness import STILL, grouped_events, wait_for
 
 VARIANTS = {"ours": {"share": 0.7}, "control": {"share": 0.3, "source": "trending"}}
@@ -114,10 +113,8 @@ def test_results_equal_the_shoppers_ledger(serve, redis_server):
 def test_counts_of_lists_survive_a_lost_reply_and_a_dead_process(
     redis_server, tmp_path, monkeypatch
 ):
-    database, replica = Database(DatabaseSettings(), redis_server.url), Replica(tmp_path)
-    monkeypatch.setattr(list_counts, "FLUSH_S", 3600)
+    database, seat = Database(DatabaseSettings(), redis_server.url), tmp_path / "api-0"
     monkeypatch.setattr(list_counts, "_SLOTS", 4)
-    monkeypatch.setattr(replica, "lock", lambda name: 0)  # each takes over the same file
     ids = [list_id("home", "ours", position) for position in range(10)]
 
     def stored():
@@ -128,17 +125,17 @@ def test_counts_of_lists_survive_a_lost_reply_and_a_dead_process(
         add_lists(*arguments)
         raise UnavailableError("no answer")
 
-    dying = ListCounter(replica, database)
+    dying = ListCounter(seat, database)
     dying.count(ids[0])
     with monkeypatch.context() as patch:
         patch.setattr(list_counts, "add_lists", unconfirmed)
-        dying.close()
+        with pytest.raises(UnavailableError):
+            dying.flush()
     dying.count(ids[0])
 
-    successor = ListCounter(replica, database)
+    successor = ListCounter(seat, database)
     for one in ids:  # more ids than there are slots
         successor.count(one)
         successor.flush()
-    successor.close()
     assert stored() == [3] + [1] * 9
     database.close()

@@ -6,7 +6,6 @@ import signal
 import socket
 from concurrent.futures import ThreadPoolExecutor
 
-from freshrank.store.replica.folder import Replica
 from tests.faults import driver
 from tests.harness import STILL, grouped_events, run_command, wait_for
 from tests.needs import data_file, program
@@ -66,7 +65,7 @@ def test_a_stopped_updater_means_429_not_failed_reads(serve):
     second = run_command("serve", "--data-dir", service.folder, "--port", "0")
     assert (second.returncode, second.stderr.count("\n")) == (1, 1)
     assert "already using the data folder" in second.stderr
-    assert Replica(service.folder).current.exists()
+    assert service.tables.current.exists()
 
 
 def test_sigterm_finishes_requests_and_takes_a_snapshot(serve, redis_server):

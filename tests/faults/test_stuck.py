@@ -15,6 +15,8 @@ from freshrank.store.redis.database import Database, DatabaseSettings
 from freshrank.store.redis.lease import Lease
 from freshrank.store.replica.folder import Replica
 from freshrank.store.replica.heartbeat import Heartbeat, read_pulse
+from freshrank.store.replica.tables import LiveTables
+from freshrank.store.shop import DEFAULT, Shop
 from freshrank.workers.settings import WorkerSettings
 from freshrank.workers.trainer.loop import Trainer
 from freshrank.workers.updater import alerts
@@ -76,10 +78,14 @@ def test_the_trainer_keeps_its_lease_only_while_its_heart_beats(tmp_path, databa
         assert not Lease.is_free(database, "trainer")
         heart.alive = False
         wait_for(lambda: Lease.is_free(database, "trainer"))
-        stop.set()
+        return 0.0
 
     monkeypatch.setattr(Trainer, "_work", hang)
-    Trainer(WorkerSettings(), database, replica, heart, beside_api=False).run(stop)
+    shop = Shop(DEFAULT, WorkerSettings(), database, database, LiveTables(replica, DEFAULT))
+    trainer = Trainer(shop, replica, heart, False, stop)
+    assert trainer.step() == 0
+    assert not heart.alive
+    trainer.leave()
 
 
 def test_a_failed_build_waits_longer_each_time_even_if_it_killed_the_process(
@@ -96,10 +102,10 @@ def test_a_failed_build_waits_longer_each_time_even_if_it_killed_the_process(
             return self.now
 
     monkeypatch.setattr(alerts, "time", clock := Clock())
-    replica, starts = Replica(tmp_path / "data"), []
+    tables, starts = LiveTables(Replica(tmp_path / "data"), DEFAULT), []
 
     def restart():
-        return Switcher(database, replica, Failing(), alerts.Alerts(replica), threads=1)
+        return Switcher(database, tables, Failing(), alerts.Alerts(tables), threads=1)
 
     switcher = restart()
     for clock.now in range(1200):
@@ -111,7 +117,7 @@ def test_a_failed_build_waits_longer_each_time_even_if_it_killed_the_process(
                 assert switcher.finish(None) is None
             else:
                 switcher = restart()
-            assert "the old one stays" in replica.warnings()[0]
+            assert "the old one stays" in tables.warnings()[0]
     assert starts == [0, 2, 6, 14, 30, 62, 126, 254, 510, 810, 1110]
 
 

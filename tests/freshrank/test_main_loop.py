@@ -122,7 +122,7 @@ def test_empty_service_becomes_personal_by_itself_and_stops_cleanly(serve, stora
     service.send(grouped_events(groups="c"))
     wait_for(lambda: service.status()["model"] > first)
 
-    pids, tables = service.pids(), Replica(service.folder).current.resolve()
+    pids, tables = service.pids(), service.tables.current.resolve()
     assert tables.exists()
     assert service.stop(signal.SIGINT) == 0
     assert not any(map(is_alive, pids))

@@ -1,12 +1,13 @@
 import pytest
 
-from tests.harness import STILL, Service, grouped_events
+from tests.harness import STILL, grouped_events
+from tests.local import LocalService
 
 
 @pytest.fixture(scope="module")
 def shop(tmp_path_factory):
     """A trained service: groups a, b and c, each with 30 titled items in its own category."""
-    with Service(tmp_path_factory.mktemp("shop") / "data", *STILL) as service:
+    with LocalService(tmp_path_factory.mktemp("shop") / "data", *STILL) as service:
         service.send(grouped_events(users=40, items=30, each=10, groups="abc"))
         service.put(
             [

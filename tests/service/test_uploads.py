@@ -2,21 +2,27 @@
 
 import asyncio
 import contextlib
+import threading
 from types import SimpleNamespace as Stub
 
 from freshrank.files import ReadOptions
+from freshrank.serve import embedded
 from freshrank.service import uploads
 from freshrank.service.context import Context
-from freshrank.service.settings import ApiSettings
+from freshrank.service.host import Host
 from freshrank.service.uploads import import_upload
-from freshrank.store.redis.database import Database, DatabaseSettings
+from freshrank.settings import Settings
 from freshrank.store.replica.folder import Replica
 
 
 def test_a_dry_run_answers_without_redis_and_says_what_it_left_unchecked(tmp_path):
     (path := tmp_path / "upload").write_text("user,item\nann,a\n")
-    with contextlib.closing(Database(DatabaseSettings(), f"unix://{tmp_path}/none")) as database:
-        context = Context(ApiSettings(), Replica(tmp_path), database, database)
+    replica, settings = Replica(tmp_path), Settings(redis_url=f"unix://{tmp_path}/none")
+    with (
+        embedded.shops(settings, replica) as (shop,),
+        contextlib.closing(Host(settings, replica, [shop], threading.Event())) as host,
+    ):
+        context = Context(host, shop)
         upload = import_upload(context, path, ReadOptions(), catalogue=False, dry_run=True)
         report = asyncio.run(upload)["report"]
     assert report["rows"] == 1

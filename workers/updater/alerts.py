@@ -3,7 +3,7 @@
 import logging
 import time
 
-from freshrank.store.replica.folder import Replica
+from freshrank.store.replica.tables import LiveTables
 
 log = logging.getLogger(__name__)
 
@@ -11,8 +11,9 @@ RETRY_S, LONGEST_RETRY_S = 2.0, 300.0
 
 
 class Alerts:
-    def __init__(self, replica: Replica) -> None:
-        self._replica = replica
+    def __init__(self, tables: LiveTables) -> None:
+        self._tables = tables
+        tables.set_warnings([])
         self._own: dict[str, str] = {}
         self._of_redis: list[str] = []
 
@@ -25,7 +26,7 @@ class Alerts:
         else:
             log.error("%s", message)
             self._own[topic] = message
-        self._replica.set_warnings(list(self._own.values()))
+        self._tables.set_warnings(list(self._own.values()))
 
     def log_changes(self, of_redis: list[str]) -> bool:
         """Whether something was resolved. The status asks Redis for these itself."""

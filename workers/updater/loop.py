@@ -1,11 +1,8 @@
 """The updater's loop: apply the log, switch to new models, and keep snapshots coming."""
 
 import logging
-import threading
 import time
-from collections.abc import Sequence
 from math import inf
-from pathlib import Path
 
 from freshrank.models.errors import FormatError, FreshrankError, NewerFormatError
 from freshrank.store.archive.history import open_log
@@ -17,15 +14,15 @@ from freshrank.store.records import entries
 from freshrank.store.records.entries import Change, Expire
 from freshrank.store.records.positions import position_time_s
 from freshrank.store.redis import server
-from freshrank.store.redis.database import Database, UnavailableError
+from freshrank.store.redis.database import UnavailableError
 from freshrank.store.redis.heartbeats import Presence
 from freshrank.store.repair.check import quick_findings
 from freshrank.store.repair.lost_keys import fill_hole, find_hole
 from freshrank.store.repair.rewind import restore_lost
-from freshrank.store.replica import metrics
 from freshrank.store.replica.folder import Replica
 from freshrank.store.replica.heartbeat import Heartbeat
-from freshrank.store.replica.metrics import SharedCounts
+from freshrank.store.replica.metrics import Metrics
+from freshrank.store.shop import Shop
 from freshrank.workers.settings import WorkerSettings
 from freshrank.workers.updater.alerts import RETRY_S, Alerts, Backoff
 from freshrank.workers.updater.follower import Follower
@@ -43,26 +40,28 @@ HOLE_GRACE_S = 3 * AUDIT_S
 
 
 class Updater:
+    """Follows one shop's log."""
+
     def __init__(
         self,
-        settings: WorkerSettings,
-        database: Database,
+        shop: Shop[WorkerSettings],
         replica: Replica,
         heartbeat: Heartbeat,
-        folders: Sequence[Path],
+        metrics: Metrics,
+        in_shared_memory: bool,
         embedded: bool,
     ) -> None:
-        self._settings, self._database, self._replica = settings, database, replica
-        self._log, self._heartbeat = Log(database), heartbeat
-        replica.set_warnings([])
-        self._alerts = Alerts(replica)
+        settings, database, tables = shop.settings, shop.database, shop.tables
+        self._settings, self._database, self._tables = settings, database, tables
+        self._log, self._heartbeat, self._metrics = Log(database), heartbeat, metrics
+        tables.free_unpublished()
+        self._alerts, folders = Alerts(tables), tables.folders(in_shared_memory)
         self._loader = Loader(database, settings.types(), folders, self._alerts.warn)
-        self._switcher = Switcher(database, replica, self._loader, self._alerts, settings.threads)
+        self._switcher = Switcher(database, tables, self._loader, self._alerts, settings.threads)
         self._snapshots = Snapshotter(settings, database, self._alerts, embedded)
-        self._journal = Journal(database.settings.journal_bytes, replica.run / "bookmark.json")
+        self._journal = Journal(database.settings.journal_bytes, tables.folder / "bookmark.json")
         self._presence: Presence | None = Presence(database, "updater", replica.name)
-        self._counts = SharedCounts(replica, "updater", metrics.UPDATER_SIZE)
-        self._quality = Quality(self._counts)
+        self._quality = Quality(metrics)
         self._loading = Backoff(LONGEST_RELOAD_WAIT_S)
         self._live: Follower | None = None
         self._published: Memory | None = None
@@ -70,28 +69,22 @@ class Updater:
         self._next_tick = self._next_audit = 0.0
         self._hole_since = inf
 
-    def run(self, stop: threading.Event) -> None:
-        """Work until `stop`, then take a last snapshot."""
-        self._replica.free_memory(keep_current=True)
-        while not stop.is_set():
-            self._heartbeat.beat()
-            if not self._loading.over:
-                stop.wait(TICK_S)
-                continue
-            try:
-                self._step()
-                self._alerts.warn("stalled", None)
-            except NewerFormatError:
-                raise
-            except BrokenChainError as error:
-                log.warning("%s; reloading", error)
-                if self._live is None:
-                    stop.wait(TICK_S)
-                self._live = None
-            except FreshrankError as error:
-                self._alerts.warn("stalled", f"the updater is waiting: {error}")
-                stop.wait(TICK_S if isinstance(error, UnavailableError) else RETRY_S)
-        self._leave()
+    def step(self) -> float:
+        if not self._loading.over:
+            return TICK_S
+        try:
+            self._step()
+            self._alerts.warn("stalled", None)
+        except NewerFormatError:
+            raise
+        except BrokenChainError as error:
+            log.warning("%s; reloading", error)
+            pause_s, self._live = 0.0 if self._live else TICK_S, None
+            return pause_s
+        except FreshrankError as error:
+            self._alerts.warn("stalled", f"the updater is waiting: {error}")
+            return TICK_S if isinstance(error, UnavailableError) else RETRY_S
+        return 0.0
 
     def _step(self) -> None:
         live = self._live or self._load()
@@ -99,7 +92,7 @@ class Updater:
         building, storing = self._switcher.building, self._snapshots.storing
         live.fetch(10 if building or storing else int(TICK_S * 1000))
         while live.pending:
-            with self._replica.writing():
+            with self._tables.writing():
                 change = live.apply_next()
                 self._publish(live)
             self._heartbeat.beat()
@@ -176,14 +169,13 @@ class Updater:
 
     def _publish(self, live: Follower) -> None:
         if live.state.memory is not self._published:
-            self._replica.publish(live.state.memory)
+            self._tables.publish(live.state.memory)
             self._published = live.state.memory
 
     def _applied(self, live: Follower, change: Change) -> None:
         if isinstance(change.content, entries.Events):
-            self._counts.values[metrics.APPLIED] += len(change.content.table)
             age_s = max(time.time() - position_time_s(change.first), 0.0)
-            self._counts.observe(metrics.VISIBLE, age_s, len(change.content.table))
+            self._metrics.applied(len(change.content.table), age_s)
         elif isinstance(change.content, entries.SnapshotRequest):
             self._snapshots.on_request(live.state, not (live.outdated or self._switcher.building))
         elif isinstance(change.content, entries.Erase | entries.TakeBack | Expire):
@@ -227,7 +219,7 @@ class Updater:
         if self._presence:
             self._presence.announce()
 
-    def _leave(self) -> None:
+    def leave(self) -> None:
         """Spare the next start some work. Nothing is lost without it."""
         deadline = time.monotonic() + LAST_SNAPSHOT_S
         presence, self._presence = self._presence, None
@@ -240,4 +232,4 @@ class Updater:
         except FreshrankError as error:
             log.warning("no last snapshot: %s", error)
         self._journal.save()
-        self._replica.building.unlink(missing_ok=True)
+        self._tables.building.unlink(missing_ok=True)

@@ -12,7 +12,7 @@ from freshrank.models.online.tables import NONE, Rows
 from freshrank.models.ranking.pipeline import recommend
 from freshrank.models.ranking.request import NO_ROWS, Request
 from freshrank.store.live.state import State
-from freshrank.store.replica.metrics import HITS, SAMPLED, TRENDING_HITS, SharedCounts
+from freshrank.store.replica.metrics import Metrics
 
 K = 10
 # Sampling takes at most this share of the updater's time, with this much saved up.
@@ -22,8 +22,9 @@ _WINDOW = 2000
 
 
 class Quality:
-    def __init__(self, counts: SharedCounts) -> None:
-        self._values = counts.values
+    def __init__(self, metrics: Metrics) -> None:
+        self._metrics = metrics
+        self._counts = np.zeros(3)  # of samples, our hits and the trend's; they fade
         self._free_at = 0.0
 
     def sample(self, state: State, rows: Rows) -> None:
@@ -42,15 +43,16 @@ class Quality:
                 continue
             ours = recommend(state.pinned, Request(user=user, k=K))[0]
             trending = recommend(state.pinned, Request(exclude=seen, k=K))[0]
-            outcome = {
-                SAMPLED: 1,
-                HITS: rows.items[n] in ours,
-                TRENDING_HITS: rows.items[n] in trending,
-            }
-            for index, value in outcome.items():
-                self._values[index] = self._values[index] * (1 - 1 / _WINDOW) + int(value)
+            self._note(rows.items[n] in ours, rows.items[n] in trending)
             spent = time.monotonic() - start
             self._free_at = max(self._free_at, start - _BURST_S / _TIME_SHARE) + spent / _TIME_SHARE
+
+    def _note(self, hit: bool, trending_hit: bool) -> None:
+        self._counts = self._counts * (1 - 1 / _WINDOW) + (1, hit, trending_hit)
+        sampled, hits, trending_hits = self._counts.tolist()
+        self._metrics.sampled.set(sampled)
+        self._metrics.hit_rate.set(hits / sampled)
+        self._metrics.trending_hit_rate.set(trending_hits / sampled)
 
 
 def _seen(state: State, user: int) -> I32:

@@ -10,7 +10,7 @@ from freshrank.store.live.write.build import discarding
 from freshrank.store.log.cursor import BrokenChainError
 from freshrank.store.redis.database import Database, UnavailableError
 from freshrank.store.redis.lease import Lease
-from freshrank.store.replica.folder import Replica
+from freshrank.store.replica.tables import LiveTables
 from freshrank.workers.background import in_background, spare_threads
 from freshrank.workers.updater.alerts import Alerts, Backoff
 from freshrank.workers.updater.follower import Follower
@@ -24,7 +24,7 @@ class Switcher:
     def __init__(
         self,
         database: Database,
-        replica: Replica,
+        tables: LiveTables,
         loader: Loader,
         alerts: Alerts,
         threads: int | None,
@@ -33,7 +33,7 @@ class Switcher:
         self._threads, self.backoff = threads, Backoff()
         self.building: Future[Follower | Successor] | None = None
         # It holds the number of failures during a build, since the build may kill the process.
-        self._marker = replica.building
+        self._marker = tables.building
         with contextlib.suppress(OSError, ValueError):
             self.backoff.failures = int(self._marker.read_text())
             self.failed("the updater died meanwhile, and may need more memory")

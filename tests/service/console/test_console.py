@@ -7,7 +7,8 @@ import re
 import pytest
 from selenium.webdriver import ActionChains, Keys
 
-from tests.harness import STILL, Service, grouped_events, wait_for
+from tests.harness import STILL, grouped_events, wait_for
+from tests.local import LocalService
 
 MARKUP = "<img src=x onerror=alert(1)>"
 
@@ -15,7 +16,7 @@ MARKUP = "<img src=x onerror=alert(1)>"
 @pytest.fixture(scope="module")
 def films(tmp_path_factory):
     """Groups a and b. Every title and category holds markup."""
-    with Service(tmp_path_factory.mktemp("films") / "data", *STILL) as service:
+    with LocalService(tmp_path_factory.mktemp("films") / "data", *STILL) as service:
         service.send(grouped_events(users=30, items=20))
         items = [f"{group}{n}" for group in "ab" for n in range(20)]
         service.put([{"item": i, "title": f"{i} {MARKUP}", "categories": [MARKUP]} for i in items])
@@ -155,24 +156,32 @@ def test_retrain_and_roll_back(page, films):
     assert films.status()["model"] == old
 
 
+def execute(page, **parameters):
+    """The answer to the route that is open. Swagger UI takes in what is typed after a pause."""
+    for name, value in parameters.items():
+        page.find(f".is-open [data-param-name={name}] input").send_keys(value)
+        wait_for(lambda v=value: v in page.run("return JSON.stringify(ui.getState().get('spec'))"))
+    page.click(".is-open .execute")
+    return page.see(".is-open .live-responses-table pre", "{")
+
+
 def test_api_page_lists_every_route_and_sends(page, films):
-    page.open(films, "docs#get-v1-recommend")
-    page.find("#get-v1-recommend [name=user]").send_keys("b-u1", Keys.ENTER)
-    answer = json.loads(page.see("#get-v1-recommend .reply pre", '"source"'))
+    page.open(films, "docs#/recommendations/recommend")
+    answer = json.loads(execute(page, user="b-u1"))
     assert [entry["item"] for entry in answer["items"]] == films.recommend(user="b-u1")
-    assert len(page.texts(".route")) == sum(map(len, films.get("/openapi.json")["paths"].values()))
-    page.click("#post-v1-events summary")
-    page.see("#post-v1-events .schema", "timestamp")
-    page.click("#post-v1-events button")
-    page.see("#post-v1-events .reply", '"accepted": 1')
+    routes = sum(map(len, films.get("/openapi.json")["paths"].values()))
+    assert len(page.texts(".opblock")) == routes
+    page.click(".is-open .opblock-summary-control")
+    page.click("#operations-events-send_events .opblock-summary-control")
+    page.see(".is-open textarea", "sku-1")
+    assert json.loads(execute(page))["accepted"] == 1
 
 
 def test_api_page_shows_every_digit_of_a_large_integer(page, films):
-    films.put({"item": "large", "attributes": {"code": 2**53 + 1}})
-    page.open(films, "docs#get-v1-items")
-    page.find("#get-v1-items [name=item]").send_keys("large", Keys.ENTER)
-    page.see("#get-v1-items .reply pre", str(2**53 + 1))
-    films.call("DELETE", "/v1/items/large", wait=True)
+    films.put({"item": "huge-1", "attributes": {"code": 2**53 + 1}})
+    page.open(films, "docs#/items/get_item_by_query")
+    assert json.loads(execute(page, item="huge-1"))["attributes"] == {"code": 2**53 + 1}
+    films.call("DELETE", "/v1/items/huge-1", wait=True)
 
 
 def test_phone_width_and_dark_mode(page, films):
@@ -180,7 +189,7 @@ def test_phone_width_and_dark_mode(page, films):
     size = {"width": 360, "height": 700, "deviceScaleFactor": 1, "mobile": False}
     emulate("Emulation.setDeviceMetricsOverride", size)
     views = {"": ".item", "#health": ".plot", "#models": ".model", "#data": "#drop"}
-    for path, content in (views | {"docs#get-v1-recommend": ".parameter"}).items():
+    for path, content in (views | {"docs#/recommendations/recommend": ".parameters"}).items():
         page.open(films, path)
         page.see(content)
         assert page.run("return document.documentElement.scrollWidth") <= 360, path

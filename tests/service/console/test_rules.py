@@ -7,7 +7,8 @@ import pytest
 from selenium.webdriver import Keys
 from selenium.webdriver.support.select import Select
 
-from tests.harness import STILL, Service, grouped_events, wait_for
+from tests.harness import STILL, grouped_events, wait_for
+from tests.local import LocalService
 
 MARKUP = "<img src=x onerror=alert(1)>"
 PATH = f"/v1/admin/scenarios/{quote(MARKUP)}"
@@ -16,7 +17,7 @@ LARGE = 2**53 + 1
 
 @pytest.fixture(scope="module")
 def store(tmp_path_factory):
-    with Service(tmp_path_factory.mktemp("store") / "data", *STILL) as service:
+    with LocalService(tmp_path_factory.mktemp("store") / "data", *STILL) as service:
         service.send(grouped_events(users=30, items=20))
         images = {"a1": f"{service.url}/console/icon.svg", "a2": "javascript:alert(1)"}
         offers = {

@@ -8,15 +8,15 @@ import threading
 import httpx
 import pytest
 
+from freshrank.serve import embedded
 from freshrank.service import trackers
 from freshrank.service.app import make_app
-from freshrank.service.context import Context
+from freshrank.service.host import Host
 from freshrank.service.http import bodies
 from freshrank.service.list_counts import ListCounter
-from freshrank.service.settings import ApiSettings
+from freshrank.settings import Settings
 from freshrank.store.live.write.build import Builder
 from freshrank.store.records.events import event_table
-from freshrank.store.redis.database import Database, DatabaseSettings
 from freshrank.store.replica.folder import Replica
 from tests.toys import event
 
@@ -24,12 +24,8 @@ from tests.toys import event
 @pytest.fixture
 def leaves_the_loop(tmp_path, redis_server, monkeypatch):
     """Whether a request calls this function off the thread that received it."""
-    replica = Replica(tmp_path / "data")
+    replica, settings = Replica(tmp_path / "data"), Settings(redis_url=redis_server.url)
     events = [event("light", 0), *(event("heavy", n) for n in range(5001))]
-    state = Builder(event_table(events)).state(None, folders=replica.memory_folders(False))
-    replica.publish(state.memory)
-    database = Database(DatabaseSettings(), redis_server.url)
-    app = make_app(Context(ApiSettings(), replica, database, database))
 
     async def request(path, body):
         transport = httpx.ASGITransport(app)
@@ -50,7 +46,13 @@ def leaves_the_loop(tmp_path, redis_server, monkeypatch):
         (thread,) = threads
         return thread is not threading.current_thread()
 
-    with contextlib.closing(database):
+    with (
+        embedded.shops(settings, replica) as (shop,),
+        contextlib.closing(Host(settings, replica, [shop], threading.Event())) as host,
+    ):
+        state = Builder(event_table(events)).state(None, folders=shop.tables.folders())
+        shop.tables.publish(state.memory)
+        app, _ = make_app(host)
         yield ask
     replica.free_memory()
 

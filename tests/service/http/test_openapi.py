@@ -11,8 +11,8 @@ CHECKS = (
 )
 
 
-def test_schemathesis_finds_no_5xx_and_no_mismatch(serve, tmp_path):
-    service = serve(*STILL, "--max-types", "100000")
+def test_schemathesis_finds_no_5xx_and_no_mismatch(local, tmp_path):
+    service = local(*STILL, "--max-types", "100000")
     service.send([event | {"rating": n % 5 + 1} for n, event in enumerate(grouped_events())])
     service.send({"user": "0", "item": "0"})
     service.retrain()

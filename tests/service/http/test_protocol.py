@@ -8,7 +8,8 @@ import subprocess
 
 import pytest
 
-from tests.harness import STILL, Service
+from tests.harness import STILL
+from tests.local import LocalService
 from tests.needs import program
 
 BODY = b'{"user": "u", "item": "i"}'
@@ -21,7 +22,7 @@ H2C = b"Connection: Upgrade, HTTP2-Settings\r\nUpgrade: h2c\r\nHTTP2-Settings: A
 @pytest.fixture(scope="module")
 def service(tmp_path_factory):
     folder = tmp_path_factory.mktemp("protocol") / "data"
-    with Service(folder, "--admin-key", "k", *STILL, key="k") as service:
+    with LocalService(folder, "--admin-key", "k", *STILL, key="k") as service:
         yield service
         assert "Traceback" not in service.log()
 

@@ -27,7 +27,7 @@ def ndcg(listed, hits):
     return found / sum(1 / math.log2(place + 2) for place in range(min(len(hits), 10)))
 
 
-def test_driving_the_service_gives_the_figure_that_evaluate_does(serve, tmp_path):
+def test_driving_the_service_gives_the_figure_that_evaluate_does(local, tmp_path):
     lines = data_file("movietweetings-100k/ratings.dat").read_text().splitlines()
     lines.sort(key=lambda line: int(line.rpartition("::")[2]))
     (path := tmp_path / "ratings.dat").write_text("\n".join(lines[:25_000]))
@@ -38,7 +38,7 @@ def test_driving_the_service_gives_the_figure_that_evaluate_does(serve, tmp_path
     with read_events(path) as file:
         older, newer = protocol_split(file.table())
     pq.write_table(older, tmp_path / "older.parquet")
-    service, gains = serve("--load", tmp_path / "older.parquet", *STILL), []
+    service, gains = local("--load", tmp_path / "older.parquet", *STILL), []
     for event in newer.select(["user", "item", "timestamp"]).to_pylist():
         event["timestamp"] //= 10**6
         listed = service.get("/v1/recommend", user=event["user"])["items"]
@@ -47,7 +47,7 @@ def test_driving_the_service_gives_the_figure_that_evaluate_does(serve, tmp_path
     assert np.mean(gains) == pytest.approx(rows["freshrank"]["ndcg10"], rel=0.03)
 
 
-def test_shuffled_ratings_with_no_times(serve, tmp_path):
+def test_shuffled_ratings_with_no_times(local, tmp_path):
     lines = data_file("ml-latest-small/ratings.csv").read_text().splitlines()[1:]
     rows = [line.split(",")[:3] for line in lines]
     held_out, training = rows[4::5], [row for n, row in enumerate(rows) if n % 5 != 4]
@@ -55,7 +55,7 @@ def test_shuffled_ratings_with_no_times(serve, tmp_path):
     (path := tmp_path / "train.csv").write_text(
         "\n".join(map(",".join, [["user", "item", "rating"], *training]))
     )
-    service, wanted = serve("--load", path, *STILL), {}
+    service, wanted = local("--load", path, *STILL), {}
     for user, item, rating in held_out:
         wanted.setdefault(user, {})[item] = float(rating)
 
@@ -91,8 +91,8 @@ def test_shuffled_ratings_with_no_times(serve, tmp_path):
     assert [fallback for _, fallback in expected("new")] == [False, True]
 
 
-def test_preferences_alone_teach_each_users_order(serve):
-    service, chance, items = serve(), random.Random(0), [f"i{n}" for n in range(40)]
+def test_preferences_alone_teach_each_users_order(local):
+    service, chance, items = local(), random.Random(0), [f"i{n}" for n in range(40)]
     refused = service.http.post("/v1/ratings/predict", json={"user": "u", "items": ["i1"]})
     assert refused.status_code == 409
     assert "rating" in refused.json()["detail"]

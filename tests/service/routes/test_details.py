@@ -4,7 +4,8 @@ import json
 
 import pytest
 
-from tests.harness import STILL, Service, run_command
+from tests.harness import STILL, run_command
+from tests.local import LocalService
 
 ORDER = {"user": "ann", "item": "mug", "type": "purchase", "timestamp": "2026-01-05T10:00:00Z"}
 DETAILS = {"value": 19.99, "basket": "order-77", "via": "a-list"}
@@ -12,7 +13,7 @@ DETAILS = {"value": 19.99, "basket": "order-77", "via": "a-list"}
 
 @pytest.fixture(scope="module")
 def service(tmp_path_factory):
-    with Service(tmp_path_factory.mktemp("details") / "data", *STILL) as service:
+    with LocalService(tmp_path_factory.mktemp("details") / "data", *STILL) as service:
         yield service
 
 
@@ -24,7 +25,7 @@ def upload(service, text, **query):
     return service.http.post("/v1/admin/import", content=text, params=query)
 
 
-def test_they_last_through_snapshots_a_merge_and_an_export(service, serve, tmp_path):
+def test_they_last_through_snapshots_a_merge_and_an_export(service, local, tmp_path):
     sent = [ORDER | DETAILS, ORDER | {"item": "pot"}, ORDER | {"item": "tea", "value": 0.0}]
     service.send([event | {"user": "visitor"} for event in sent])
     service.snapshot()
@@ -36,7 +37,7 @@ def test_they_last_through_snapshots_a_merge_and_an_export(service, serve, tmp_p
     (file := tmp_path / "export.ndjson").write_text(
         run_command("export", "--url", service.url).stdout
     )
-    other = serve(*STILL)
+    other = local(*STILL)
     assert run_command("import", file, "--url", other.url).returncode == 0
     assert other.export() == service.export()
     assert upload(service, file.read_bytes()).json()["imported"] == 0

@@ -6,7 +6,8 @@ import socket
 
 import pytest
 
-from tests.harness import STILL, Service
+from tests.harness import STILL
+from tests.local import LocalService
 
 GOOD = {"user": "u", "item": "i"}
 
@@ -134,7 +135,7 @@ def strict(tmp_path_factory):
         "dedupe-window-s": 0,
     }
     flags = [part for name, value in limits.items() for part in (f"--{name}", value)]
-    with Service(tmp_path_factory.mktemp("strict") / "data", *flags, *STILL) as service:
+    with LocalService(tmp_path_factory.mktemp("strict") / "data", *flags, *STILL) as service:
         yield service
 
 

@@ -5,7 +5,8 @@ import json
 
 import pytest
 
-from tests.harness import STILL, Service
+from tests.harness import STILL
+from tests.local import LocalService
 
 KEYS = {"FRESHRANK_API_KEY": "api", "FRESHRANK_ADMIN_KEY": "admin"}
 
@@ -13,7 +14,7 @@ KEYS = {"FRESHRANK_API_KEY": "api", "FRESHRANK_ADMIN_KEY": "admin"}
 @pytest.fixture(scope="module")
 def service(tmp_path_factory):
     folder = tmp_path_factory.mktemp("segment") / "data"
-    with Service(folder, *STILL, "--max-types", "6", env=KEYS, key="admin") as service:
+    with LocalService(folder, *STILL, "--max-types", "6", env=KEYS, key="admin") as service:
         yield service
         print(service.log())
 

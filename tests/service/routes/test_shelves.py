@@ -8,13 +8,14 @@ from statistics import mean
 import pytest
 
 from tests import shop as synthetic
-from tests.harness import STILL, Service, run_command, wait_for
+from tests.harness import STILL, run_command, wait_for
+from tests.local import LocalService
 from tests.shop import DAY_S, category_of
 
 
 @pytest.fixture(scope="module")
 def service(tmp_path_factory):
-    with Service(tmp_path_factory.mktemp("shelves") / "data", *STILL) as service:
+    with LocalService(tmp_path_factory.mktemp("shelves") / "data", *STILL) as service:
         service.put(
             [item | {"title": f"Thing {n % 40}"} for n, item in enumerate(synthetic.catalogue())]
         )

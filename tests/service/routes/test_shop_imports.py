@@ -8,13 +8,14 @@ import pytest
 
 from freshrank.files.reader import read_events
 from freshrank.store.records.vocabulary import meaning
-from tests.harness import STILL, Service, run_command
+from tests.harness import STILL, run_command
+from tests.local import LocalService
 from tests.needs import data_file
 
 
 @pytest.fixture(scope="module")
 def service(tmp_path_factory):
-    with Service(tmp_path_factory.mktemp("imports") / "data", *STILL) as service:
+    with LocalService(tmp_path_factory.mktemp("imports") / "data", *STILL) as service:
         yield service
         print(service.log())
 
@@ -244,8 +245,8 @@ def test_a_dry_run_shows_rows_and_stores_nothing(service, tmp_path):
     assert service.http.get("/v1/users/ida").status_code == 404
 
 
-def test_the_catalogue_comes_back_whole_and_old_rows_are_dropped(service, serve, tmp_path):
-    other = serve(*STILL, "--retention-days", "30")
+def test_the_catalogue_comes_back_whole_and_old_rows_are_dropped(service, local, tmp_path):
+    other = local(*STILL, "--retention-days", "30")
     for query in ({}, {"catalogue": True}):
         empty = other.http.get("/v1/admin/export", params=query).content
         assert upload(service, empty, **query)["imported"] == 0

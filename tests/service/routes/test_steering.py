@@ -6,7 +6,8 @@ from collections import Counter
 
 import pytest
 
-from tests.harness import STILL, Service
+from tests.harness import STILL
+from tests.local import LocalService
 from tests.rules import Documents, random_change, random_rules, steered
 from tests.upgrade.ledger import ENOUGH_TO_RERANK, RERANKED, Ledger
 
@@ -16,7 +17,7 @@ MARKUP = "<img src=x onerror=alert(1)>"
 @pytest.fixture(scope="module")
 def store(tmp_path_factory):
     """A service whose reranker is live, with more items than the reranker looks at."""
-    with Service(tmp_path_factory.mktemp("store") / "data", *STILL, *RERANKED) as service:
+    with LocalService(tmp_path_factory.mktemp("store") / "data", *STILL, *RERANKED) as service:
         service.send(Ledger().walk(ENOUGH_TO_RERANK))
         service.retrain(tune=True)
         yield service

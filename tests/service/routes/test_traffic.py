@@ -7,13 +7,14 @@ import time
 import pytest
 
 from tests import shop as synthetic
-from tests.harness import STILL, Service, wait_for
+from tests.harness import STILL, wait_for
+from tests.local import LocalService
 from tests.shop import DAY_S, category_of
 
 
 @pytest.fixture(scope="module")
 def shop(tmp_path_factory):
-    with Service(tmp_path_factory.mktemp("traffic") / "data", *STILL) as service:
+    with LocalService(tmp_path_factory.mktemp("traffic") / "data", *STILL) as service:
         service.send(synthetic.views())
         service.retrain()
         yield service
@@ -92,8 +93,8 @@ def test_an_event_from_the_future_happens_as_it_arrives(shop):
         assert {category_of(entry["item"]) for entry in because} == {"c2"}
 
 
-def test_a_crowd_today_goes_before_the_order_of_a_year_ago(serve):
-    service = serve(*STILL)
+def test_a_crowd_today_goes_before_the_order_of_a_year_ago(local):
+    service = local(*STILL)
     service.send(synthetic.views(ago_days=365))
     service.retrain()
     before = trending(service, 30)
@@ -105,8 +106,8 @@ def test_a_crowd_today_goes_before_the_order_of_a_year_ago(serve):
     assert set(rest) <= set(before[:12])
 
 
-def test_stray_ratings_leave_lists_alone_and_are_named(serve):
-    service, chance = serve(*STILL), random.Random(0)
+def test_stray_ratings_leave_lists_alone_and_are_named(local):
+    service, chance = local(*STILL), random.Random(0)
 
     def rating(user):
         category = user % 4 if chance.random() < 0.8 else chance.randrange(4)

@@ -14,7 +14,7 @@ def upload(service, body, status=200, **options):
     return response.json()
 
 
-def test_export_then_import_gives_the_same_events(shop, serve):
+def test_export_then_import_gives_the_same_events(shop, local):
     shop.send(
         [
             {
@@ -30,7 +30,7 @@ def test_export_then_import_gives_the_same_events(shop, serve):
         ]
     )
     exported = run_command("export", "--url", shop.url).stdout.encode()
-    events, other = shop.export(), serve(*STILL)
+    events, other = shop.export(), local(*STILL)
     assert events[0]["user"] == "twice"
     assert upload(other, exported)["imported"] == len(events) == shop.status()["events"]
     assert other.export() == events
@@ -85,8 +85,8 @@ def test_a_bad_row_stores_nothing_unless_it_may_be_skipped(shop):
     assert (answer["imported"], answer["skipped"]) == (1, 2)
 
 
-def test_every_real_file_imports_with_no_flags(serve):
-    service, total = serve(*STILL), 0
+def test_every_real_file_imports_with_no_flags(local):
+    service, total = local(*STILL), 0
     for name, rows, skipped in [
         ("online-retail/online_retail.csv.gz", 397_924, 143_985),
         ("movietweetings-100k/ratings.dat", 100_000, 0),

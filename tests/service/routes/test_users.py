@@ -110,8 +110,8 @@ def test_an_erased_user_is_gone_from_everywhere_for_good(serve, tmp_path):
     assert items_of(service, secret) == ["b1"]
 
 
-def test_retention_removes_old_events(serve):
-    service = serve("--retention-days", "30", *STILL)
+def test_retention_removes_old_events(local):
+    service = local("--retention-days", "30", *STILL)
     old, recent = time.time() - 31 * 86400, time.time() - 29 * 86400
     service.send([{"user": "u", "item": "kept", "timestamp": recent}])
     service.send([{"user": user, "item": "old", "timestamp": old} for user in "uv"])

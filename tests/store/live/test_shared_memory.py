@@ -16,7 +16,7 @@ from freshrank.store.live.memory import NoSpaceError
 from freshrank.store.live.read.status import cache_errors
 from freshrank.store.records.events import event_table
 from freshrank.store.replica.folder import Replica
-from freshrank.store.replica.view import View
+from freshrank.store.replica.tables import LiveTables
 from tests.harness import wait_for
 from tests.toys import event, learn, random_events, recommend, trained
 
@@ -25,7 +25,7 @@ RANK = 128
 
 def watch(folder, reads, done, results):
     """Every row and both caches only ever hold one number, repeated. So a mixture shows."""
-    view, row = View(Replica(folder)), np.empty(RANK, np.float32)
+    view, row = LiveTables(Replica(folder), "shop"), np.empty(RANK, np.float32)
     torn, files, values = 0, set(), set()
     while not done.is_set():
         state = view.state
@@ -44,12 +44,12 @@ def watch(folder, reads, done, results):
 
 
 def test_no_reader_sees_a_torn_row_or_cache_while_tables_grow(tmp_path):
-    replica = Replica(tmp_path)
-    writer = trained([event(0, 0)], replica.memory_folders(False), rank=RANK)
+    tables = LiveTables(Replica(tmp_path), "shop")
+    writer = trained([event(0, 0)], tables.folders(), rank=RANK)
     state, context = writer.state, multiprocessing.get_context("spawn")
     for table in state.factors[:4]:
         table[: RANK if table.dtype == np.float64 else 1] = 0
-    replica.publish(state.memory)
+    tables.publish(state.memory)
     reads, done, results = context.Value("q", 0), context.Event(), context.Queue()
     reader = context.Process(target=watch, args=(tmp_path, reads, done, results))
     reader.start()
@@ -59,7 +59,7 @@ def test_no_reader_sees_a_torn_row_or_cache_while_tables_grow(tmp_path):
             users = range(1 + 1000 * step, 1001 + 1000 * step)
             rows = writer.encode(event_table([event(user, 0) for user in users]))
             writer.record(rows)
-            replica.publish(state.memory)
+            tables.publish(state.memory)
             target = reads.value + 10
             while reads.value < target and reader.is_alive():
                 for value in range(1, 9):

@@ -1,0 +1,108 @@
+"""Where one shop's live tables are: the updater publishes them, and readers follow."""
+
+import contextlib
+import fcntl
+import json
+import mmap
+import os
+import time
+from collections.abc import Iterator
+from pathlib import Path
+
+from freshrank.store.live.memory import SUFFIX, Memory, files_of
+from freshrank.store.live.state import State, layout_of
+from freshrank.store.replica.folder import NotReadyError, Replica, try_lock
+
+
+def mapped(path: Path, size: int) -> memoryview:
+    """A small file that processes share. It is written out, so a full disk cannot fail it later."""
+    with path.open("a+b", buffering=0) as file:
+        file.write(bytes(max(size - file.tell(), 0)))
+        return memoryview(mmap.mmap(file.fileno(), size))
+
+
+class LiveTables:
+    def __init__(self, replica: Replica, shop: str) -> None:
+        self.folder = replica.run / "shops" / shop
+        self.folder.mkdir(parents=True, exist_ok=True)
+        self.current = self.folder / "current"
+        # This exists while the updater builds the tables of a new model.
+        self.building = self.folder / "building"
+        self._shared = replica.shared_memory / shop
+        # It moves whenever `current` does.
+        self._generation = mapped(self.folder / "generation", 8).cast("q")
+        self._seen = -1
+        self._state: State | None = None
+
+    @property
+    def state(self) -> State:
+        """For readers: the tables that were published last."""
+        while (generation := self._generation[0]) != self._seen:
+            with contextlib.suppress(FileNotFoundError):
+                self._state = State(Memory.attach(self.current, layout_of))
+            self._seen = generation
+        if self._state is None:
+            raise NotReadyError("the service is still starting; retry when /readyz answers 200")
+        return self._state
+
+    def publish(self, memory: Memory) -> None:
+        """Point readers at these tables, and free the ones that they were reading."""
+        assert memory.path
+        previous, link = self.current.resolve(), self.folder / "next"
+        link.unlink(missing_ok=True)
+        link.symlink_to(memory.path)
+        link.replace(self.current)
+        self._generation[0] += 1
+        if previous.suffix == SUFFIX and previous != memory.path.resolve():
+            for path in files_of(previous):
+                path.unlink(missing_ok=True)
+
+    def folders(self, in_shared_memory: bool = False) -> list[Path]:
+        """Where tables may go, best first."""
+        if in_shared_memory:
+            with contextlib.suppress(OSError):
+                self._shared.parent.mkdir(mode=0o700, exist_ok=True)
+                if self._shared.parent.lstat().st_uid == os.getuid():
+                    self._shared.mkdir(exist_ok=True)
+                    return [self._shared, self.folder]
+        return [self.folder]
+
+    def free_unpublished(self) -> None:
+        """Remove what an updater that died was building."""
+        kept = files_of(self.current.resolve())
+        for folder in (self._shared, self.folder):
+            for path in folder.glob(f"*{SUFFIX}"):
+                if path.resolve() not in kept:
+                    path.unlink(missing_ok=True)
+
+    @contextlib.contextmanager
+    def writing(self) -> Iterator[None]:
+        """The updater holds this while it writes, so that `paused` can make it stand still."""
+        with (self.folder / "writing.lock").open("ab") as file:
+            fcntl.flock(file, fcntl.LOCK_EX)
+            yield
+
+    @contextlib.contextmanager
+    def paused(self, timeout_s: float) -> Iterator[None]:
+        """Keep the updater waiting between two batches."""
+        deadline = time.monotonic() + timeout_s
+        while (descriptor := try_lock(self.folder, "writing")) is None:
+            if time.monotonic() > deadline:
+                raise NotReadyError("the updater is busy with a large batch; retry shortly")
+            time.sleep(0.001)
+        try:
+            yield
+        finally:
+            os.close(descriptor)
+
+    def set_warnings(self, warnings: list[str]) -> None:
+        """Leave what troubles the updater where the status route finds it."""
+        with contextlib.suppress(OSError):
+            (self.folder / "warnings.new").write_text(json.dumps(warnings))
+            (self.folder / "warnings.new").replace(self.folder / "warnings.json")
+
+    def warnings(self) -> list[str]:
+        try:
+            return list(json.loads((self.folder / "warnings.json").read_text()))
+        except (OSError, ValueError):
+            return []
