@@ -1,6 +1,7 @@
 """A file that has been checked: its good rows, and what else it says."""
 
-from collections.abc import Callable, Iterator, Mapping
+import tempfile
+from collections.abc import Iterator
 from contextlib import ExitStack
 from dataclasses import dataclass, field
 from typing import IO, Self
@@ -9,14 +10,10 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 import xxhash
 
-from freshrank.files.formats.source import temporary_file
 from freshrank.files.options import ReadOptions
 from freshrank.files.platforms.events import EVENTS
 from freshrank.files.platforms.platform import Platform
 from freshrank.files.report import Report
-
-# The spool's last column: where in the file each row stands.
-LINE = "line"
 
 
 @dataclass
@@ -24,8 +21,8 @@ class Findings:
     """What a file of events says beside its rows."""
 
     platform: Platform = EVENTS
-    # Whether version 1 takes the same rows from it.
-    as_released: bool = False
+    # A column that seemed to hold items was passed over, since it only numbers the lines.
+    numbered_lines: bool = False
     # The user that each visitor turned out to be.
     users: dict[str, str] = field(default_factory=dict)
     # Items that go by their name for want of an id, and the ids that the catalogue has for them.
@@ -39,22 +36,19 @@ class Findings:
 
     @property
     def rows_say_all(self) -> bool:
-        return self.as_released and not self.refunds
+        """Whether importing just the good rows would do the same as importing the file."""
+        special = self.platform.orders or self.platform.sparse or self.numbered_lines
+        return not (special or self.users or self.refunds)
 
     def resolved(self, rows: pa.RecordBatch) -> pa.RecordBatch:
         """These events with the ids that they are stored under."""
         for position, ids in enumerate((self.users, self.items)):
             if ids:
-                rows = rows.set_column(
-                    position, rows.field(position), _renamed(rows[position], ids)
-                )
+                coded = rows[position].dictionary_encode()
+                texts = [ids.get(text, text) for text in coded.dictionary.to_pylist()]
+                renamed = pa.array(texts, pa.string()).take(coded.indices)
+                rows = rows.set_column(position, rows.field(position), renamed)
         return rows
-
-
-def _renamed(cells: pa.Array, names: Mapping[str, str]) -> pa.Array:
-    encoded = cells.dictionary_encode()
-    texts = [names.get(text, text) for text in encoded.dictionary.to_pylist()]
-    return pa.array(texts, pa.string()).take(encoded.indices)
 
 
 @dataclass
@@ -66,12 +60,11 @@ class CheckedFile:
     findings: Findings
     options: ReadOptions
     original: IO[bytes]
-    # Reads the file again as version 1 did. None if that refused it.
-    as_released: Callable[[], "CheckedFile | None"]
     files: ExitStack = field(default_factory=ExitStack)
 
     def __post_init__(self) -> None:
         self._reader = pa.ipc.open_file(self.spool)
+        self.schema = self._reader.schema
 
     def __enter__(self) -> Self:
         return self
@@ -82,10 +75,6 @@ class CheckedFile:
     def close(self) -> None:
         self.files.close()
 
-    @property
-    def schema(self) -> pa.Schema:
-        return pa.schema(list(self._reader.schema)[:-1])
-
     def digest(self) -> str:
         """Of the bytes of the file."""
         digest = xxhash.xxh3_128()
@@ -95,16 +84,17 @@ class CheckedFile:
         return digest.hexdigest()
 
     def as_written(self) -> Iterator[pa.RecordBatch]:
-        """The rows with their `LINE`, and with ids that depend on no other row or file."""
+        """The rows with ids that depend on no other row or file."""
         return map(self._reader.get_batch, range(self._reader.num_record_batches))
 
     def batches(self) -> Iterator[pa.RecordBatch]:
         """The rows from the first, at most 65,536 at a time."""
-        return (self.findings.resolved(rows.drop_columns(LINE)) for rows in self.as_written())
+        return map(self.findings.resolved, self.as_written())
 
     def as_parquet(self) -> IO[bytes]:
         """The rows in a temporary file, which reads as the same rows."""
-        with pq.ParquetWriter(packed := temporary_file(self.files), self.schema) as writer:
+        packed = self.files.enter_context(tempfile.TemporaryFile())  # noqa: SIM115
+        with pq.ParquetWriter(packed, self.schema) as writer:
             for batch in self.batches():
                 writer.write_batch(batch)
         return packed

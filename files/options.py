@@ -57,9 +57,6 @@ class ReadOptions(BaseModel):
     platform: str | None = Field(
         default=None, description=f"Whose export the file is: {', '.join(_PLATFORMS)}."
     )
-    anew: bool = Field(
-        default=False, description="Also store rows that version 0.1 loaded, but read differently."
-    )
     skip_bad_rows: bool = Field(
         default=False, description="Leave bad rows out, instead of refusing the whole file."
     )

@@ -1,7 +1,7 @@
 """What every format is turned into: named columns, read as chunks of cells."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -44,6 +44,12 @@ def present(cells: pa.Array) -> Mask:
 def truth(condition: pa.Array) -> Mask:
     """An Arrow condition as a mask, a null being false."""
     return np.asarray(pc.fill_null(condition, False))
+
+
+def where(cells: pa.Array, test: Callable[[str], object]) -> Mask:
+    """Which texts pass a test, which is put once to each that is distinct."""
+    passing = [cell for cell in pc.unique(cells).drop_null().to_pylist() if test(cell)]
+    return truth(pc.is_in(cells, pa.array(passing))) if passing else np.zeros(len(cells), bool)
 
 
 _encode = msgspec.json.Encoder(enc_hook=str, decimal_format="number").encode
@@ -163,12 +169,15 @@ class Table(ABC):
     """A file's columns."""
 
     names: list[str]
+    fraction_read: Callable[[], float]
     # JSON and Parquet tell text from numbers and from nothing, so their text is taken as it is.
     typed = False
     # Parquet in exactly the layout of stored events, with times in microseconds.
     stored_layout = False
     # Columns that hold objects, which `flatten` would open.
     objects: Sequence[str] = ()
+    # The positions of columns that hold lines, whose keys have become columns.
+    packed: Collection[int] = ()
     # There is no header, so a column that is missing now may still appear.
     open_ended = False
     # The first rows of a table that has no header, whose columns are told by their content.
@@ -177,9 +186,6 @@ class Table(ABC):
     @abstractmethod
     def chunks(self, mapping: Mapping) -> Iterator[Chunk]:
         """The rows from the start of the file. If it is `open_ended`, this may add to `names`."""
-
-    @abstractmethod
-    def fraction_read(self) -> float: ...
 
     def flatten(self) -> None:  # noqa: B027
         """From now on, give each key of a nested object as a column of its own."""

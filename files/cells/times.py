@@ -16,7 +16,7 @@ from freshrank.files.cells.time_shapes import (
     parse_shape,
 )
 from freshrank.files.report import BadFileError, Report
-from freshrank.store.records.events import LATEST_US, MILLISECONDS_FROM
+from freshrank.store.records.events import LATEST_US, MILLISECONDS_FROM, OUT_OF_RANGE, from_epoch
 
 FIELD = "timestamp"
 _DAY_S = 86_400
@@ -73,7 +73,7 @@ class Times:
             micros = self._from_numbers(numbers, present(cells), chunk)
         given = present(cells)
         usable = (micros >= 0) & (micros < LATEST_US)
-        chunk.refuse(given & ~usable, FIELD, "does not lie between 1970 and 2100; check its unit")
+        chunk.refuse(given & ~usable, FIELD, OUT_OF_RANGE)
         # Until the year 2255, a float64 holds microseconds exactly.
         return pa.array(np.where(usable, micros, 0).round().astype(np.int64), mask=~given)
 
@@ -85,7 +85,7 @@ class Times:
             self._numbers = self._meaning(numbers[rows])
         if self._numbers == "micros":
             return numbers
-        micros = numbers * np.where(numbers >= MILLISECONDS_FROM, 1e3, 1e6)
+        micros: NDArray[np.float64] = from_epoch(numbers)
         if numbers.max() >= _MICROSECONDS_FROM:
             self._report.note("Times were read as microseconds, or nanoseconds, since 1970.")
             finer = numbers / np.where(numbers >= _MICROSECONDS_FROM * 1e3, 1e3, 1)

@@ -6,15 +6,18 @@ from collections.abc import Callable
 from typing import Any
 
 import msgspec
+import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from freshrank.files.cells.table import Chunk, present, truth
+from freshrank.files.cells.table import Chunk, Mask, present, truth
 
 _NUMBER = re.compile(r"[-+]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][-+]?[0-9]+)?")
 _GROUPED = re.compile(r"[-+]?[1-9][0-9]{0,2}([,. '])[0-9]{3}(\1[0-9]{3})*((?!\1)[.,][0-9]+)?")
 _EITHER = re.compile(r"[-+]?[1-9][0-9]{0,2},[0-9]{3}")
 _CURRENCY = re.compile(r"^'|^[A-Z]{0,3}[$€£¥₹₩]\s*|^[A-Z]{3}\s*|\s*([$€£¥₹₩]|[A-Z]{3}|kr|zł)$")
+# A minus before or after the number, or an accountant's brackets.
+NEGATIVE = r"^\s*'?[-−–(]\s*[0.,]*[1-9]|[1-9][0-9.,]*-\s*$"
 TRUTH = dict.fromkeys(("true", "t", "yes", "y", "1", "1.0"), True) | dict.fromkeys(
     ("false", "f", "no", "n", "0", "0.0"), False
 )
@@ -91,3 +94,38 @@ def parse_number(cell: str) -> float | None:
     if not _NUMBER.fullmatch(cell):
         raise CellError("is not a number")
     return float(cell)
+
+
+def _parsed(chunk: Chunk, field: str, parse: Callable[[str], float | None]) -> pa.Array:
+    cells = chunk.get(field)
+    try:
+        return cells.cast(pa.float64(), safe=False)
+    except pa.ArrowInvalid:
+        return convert(chunk, field, cells, parse, pa.float64())
+
+
+def numbers(
+    chunk: Chunk,
+    field: str,
+    least: float,
+    most: float,
+    parse: Callable[[str], float | None] = parse_number,
+) -> pa.Array:
+    if field not in chunk.cells:
+        return pa.nulls(len(chunk), pa.float64())
+    found = _parsed(chunk, field, parse)
+    usable = truth(pc.and_(pc.greater_equal(found, least), pc.less_equal(found, most)))
+    bounds = f"within ±{most:,.0f}" if least else f"from 0 to {most:,.0f}"
+    chunk.refuse(present(found) & ~usable, field, f"is not a number {bounds}")
+    return found
+
+
+def quantities(chunk: Chunk) -> tuple[pa.Array, Mask]:
+    """The quantities that are numbers, and which rows have a negative one, however it is spelt."""
+    if "quantity" not in chunk.cells:
+        return pa.nulls(len(chunk), pa.float64()), np.zeros(len(chunk), bool)
+    found = _parsed(Chunk(chunk.lines, chunk.cells), "quantity", parse_number)
+    negative = truth(pc.less(found, 0))
+    if found.null_count > chunk.cells["quantity"].null_count:
+        negative = negative | truth(pc.match_substring_regex(chunk.text("quantity"), NEGATIVE))
+    return found, negative

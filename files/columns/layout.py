@@ -1,21 +1,32 @@
-"""Finds the table in a grid of cells: where it starts, and whether it has a header."""
+"""Finds the header in a grid of cells. With none, content tells the columns apart."""
 
 import re
 from collections import Counter
+from collections.abc import Callable
 from dataclasses import dataclass
 
-from freshrank.files.cells.table import ATTRIBUTE, Mapping
+from freshrank.files.cells.table import ATTRIBUTE, Mapping, Table
 from freshrank.files.cells.time_shapes import looks_like_date
-from freshrank.files.columns.headerless import NUMBER, mostly
 from freshrank.files.columns.lines import with_lines
-from freshrank.files.columns.names import Fields
-from freshrank.files.columns.reading import choose
+from freshrank.files.columns.names import Fields, asked_columns
+from freshrank.files.columns.reading import Reading, choose
 from freshrank.files.options import ReadOptions
 from freshrank.files.platforms.catalogues import GENRES, MOVIELENS_HEADER
 from freshrank.files.report import BadFileError
+from freshrank.store.records.vocabulary import meaning
 
 MAX_TITLE_ROWS = 30
 MAX_COLUMNS = 16_384
+# A column with no name is taken for ratings only if its numbers stay within this.
+_LARGEST_SCALE = 100
+
+_NUMBER = re.compile(r"[-+]?[0-9]+([.,][0-9]+)?([eE][-+]?[0-9]+)?")
+_EPOCH = re.compile(
+    r"([3-9][0-9]{8}|[1-3][0-9]{9})([0-9]{3})?([.,][0-9]+)?|[1-9]\.[0-9]+[eE]\+?(0?[89]|1[12])"
+)
+_FINER_EPOCH = re.compile(r"1[0-9]{15}([0-9]{3})?")
+_COMPACT_DATE = re.compile(r"(19|20)[0-9]{2}[01][0-9][0-3][0-9]([0-9]{6})?")
+_FRACTION = re.compile(r"[0-9]{1,2}[.,][0-9]")
 
 # A row's line number and its trimmed cells.
 Row = tuple[int, list[str]]
@@ -36,14 +47,13 @@ def named_layout(rows: list[Row], fields: Fields, options: ReadOptions) -> Layou
     """The layout under the first row that names every required column, if one does."""
     if options.header == "no":
         return None
-    if not fields.released and all(_is_movielens_film(cells) for _, cells in rows):
+    if all(_is_movielens_film(cells) for _, cells in rows):
         return Layout([*MOVIELENS_HEADER, *GENRES], rows[0][0], 0)
     widest, asked = 0, any(map(options.column, fields.names))
     for index, (_, cells) in enumerate(rows[:MAX_TITLE_ROWS]):
         mapping: Mapping = {}
         if asked or fields.known(cells[:MAX_COLUMNS]):
-            names = cells[:MAX_COLUMNS] if fields.released else with_lines(cells[:MAX_COLUMNS])
-            mapping = choose(names, fields, options, typed=False).mapping
+            mapping = choose(with_lines(cells[:MAX_COLUMNS]), fields, options, typed=False).mapping
         # A column that was asked for by number says nothing about this row.
         named = {
             field
@@ -95,15 +105,80 @@ def _is_header(rows: list[list[str]], fields: Fields, options: ReadOptions) -> b
     asked = {(options.column(field) or "").casefold() for field in fields.names}
     if any(cell.casefold() in asked for cell in first if cell and not cell.isdigit()):
         return True
-    if any(NUMBER.fullmatch(cell) or looks_like_date(cell) for cell in first):
+    if any(_NUMBER.fullmatch(cell) or looks_like_date(cell) for cell in first):
         return False
     known = fields.known(first)
     if len(known) > 1 or set(known) & set(fields.required):
         return True
     for position, cell in enumerate(first):
         below = [row[position] for row in rows[1:] if position < len(row) and row[position]]
-        if cell and mostly(below, NUMBER.fullmatch):
+        if cell and _mostly(below, _NUMBER.fullmatch):
             return True
-        if cell and not re.search("[0-9]", cell) and mostly(below, re.compile("[0-9]").search):
+        if cell and not re.search("[0-9]", cell) and _mostly(below, re.compile("[0-9]").search):
             return True
     return False
+
+
+def _mostly(cells: list[str], test: Callable[[str], object]) -> bool:
+    return sum(bool(test(cell)) for cell in cells) > len(cells) / 2
+
+
+def read_columns(
+    table: Table, fields: Fields, options: ReadOptions, passed_over: int | None = None
+) -> Reading:
+    """How to read a table, perhaps without one of its columns."""
+    if table.unnamed_rows is None:
+        names = ["" if at == passed_over else name for at, name in enumerate(table.names)]
+        return choose(names, fields, options, typed=table.typed)
+    found = _map_content(table.unnamed_rows, table.names, fields, options)
+    return Reading(fields.platforms[-1], {f: found[f] for f in fields.names if f in found})
+
+
+def _map_content(
+    rows: list[list[str]], names: list[str], fields: Fields, options: ReadOptions
+) -> Mapping:
+    """Chooses the columns of a table with no header by what they hold and where they stand."""
+    mapping = asked_columns(names, fields, options)
+    columns = [[cell for cell in column if cell] for column in zip(*rows, strict=True)]
+
+    def take(field: str, test: Callable[[str], object]) -> None:
+        if field in mapping or options.column(field):
+            return
+        for position, cells in enumerate(columns):
+            if position not in mapping.values() and _mostly(cells, test):
+                mapping[field] = position
+                return
+
+    if "title" in fields.names:
+        take("item", bool)
+        take("title", bool)
+        take("categories", lambda cell: not (_NUMBER.fullmatch(cell) or looks_like_date(cell)))
+        return mapping
+    take("timestamp", looks_like_date)
+    take("type", meaning)
+    take("user", bool)
+    take("item", bool)
+    take("timestamp", _is_numeric_time)
+    take("timestamp", _FINER_EPOCH.fullmatch)
+    take("rating", _is_rating)
+    if sum(map(bool, columns)) == len(mapping) + 1:
+        take("type", re.compile(r"[^\W\d][\w-]*").fullmatch)
+    for field in fields.required:
+        if field in mapping and not options.column(field) and len(names) > 2:
+            cells = columns[mapping[field]]
+            timelike = "timestamp" not in mapping and _mostly(cells, _EPOCH.fullmatch)
+            if timelike or _mostly(cells, _FRACTION.fullmatch):
+                raise BadFileError(
+                    f"has no header, and column {mapping[field] + 1} ({cells[0]!r}) may not hold "
+                    f"{field} ids; number the columns with --user-column and --item-column"
+                )
+    return mapping
+
+
+def _is_numeric_time(cell: str) -> bool:
+    digits = re.sub(r"[,.'\s](?=[0-9]{3}\b)", "", cell)
+    return bool(_EPOCH.fullmatch(cell) or _EPOCH.fullmatch(digits) or _COMPACT_DATE.fullmatch(cell))
+
+
+def _is_rating(cell: str) -> bool:
+    return bool(_NUMBER.fullmatch(cell)) and abs(float(cell.replace(",", "."))) <= _LARGEST_SCALE

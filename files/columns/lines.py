@@ -9,7 +9,7 @@ import numpy as np
 import pyarrow as pa
 
 from freshrank.files.cells.table import Chunk, Mapping, Table
-from freshrank.files.columns.names import EACH, RELEASED_EVENT_FIELDS, plain, word
+from freshrank.files.columns.names import EACH, has_own_item, plain, word
 from freshrank.files.platforms.platform import LISTS
 from freshrank.files.report import BadFileError
 
@@ -31,7 +31,7 @@ Holder = tuple[int, int | None, str]
 
 def holders(names: list[str]) -> list[Holder]:
     """The columns that hold lines, in a table that has no item column of its own."""
-    if "item" in RELEASED_EVENT_FIELDS.known([name for name in names if "." not in name]):
+    if has_own_item(name for name in names if "." not in name):
         return []
     for position, name in enumerate(names):
         if word(name) in LISTS:
@@ -57,7 +57,7 @@ class Lines(Table):
     open_ended = True
 
     def __init__(self, table: Table) -> None:
-        self._table, self.typed = table, table.typed
+        self._table, self.typed, self.fraction_read = table, table.typed, table.fraction_read
         self._keys: dict[str, None] = {}
         self._refresh()
         chunk = next(self.chunks({}), None)
@@ -78,9 +78,6 @@ class Lines(Table):
         # Until a line shows its keys, a list is taken to hold items.
         self._columns = list(self._keys or ["sku"]) if self._holders else []
         self.names = [*self._own, *(label + EACH + key for key in self._columns)]
-
-    def fraction_read(self) -> float:
-        return self._table.fraction_read()
 
     def chunks(self, mapping: Mapping) -> Iterator[Chunk]:
         width, held = len(self._own), self._holders

@@ -3,25 +3,31 @@
 import functools
 import re
 import unicodedata
-from dataclasses import dataclass
+from collections.abc import Iterable
 
 from freshrank.files.cells.table import Mapping
 from freshrank.files.options import OFF, ReadOptions
-from freshrank.files.platforms.catalogues import ITEM_PLATFORMS, ITEMS
-from freshrank.files.platforms.events import EVENT_PLATFORMS, EVENTS
+from freshrank.files.platforms.catalogues import ITEM_PLATFORMS
+from freshrank.files.platforms.events import EVENT_PLATFORMS
 from freshrank.files.platforms.platform import ORDER_ID, Platform
 
-# Each list runs from the surest name to the least sure, in the form that `word` gives. These are
-# version 1's, which tell what it made of a file, so they never change. Later names are added below.
+# Each list runs from the surest name to the least sure, in the form that `word` gives. The keys of
+# imported rows rest on which column is chosen, so a new name goes at the end of its list.
 _USER = """user userid customerid visitorid clientid memberid accountid reviewerid buyerid shopperid
     profileid personid readerid listenerid playerid useridx uid custid customerno customernumber
     userkey username customer visitor client member reviewer buyer userpseudoid distinctid
-    anonymousid customeremail useremail email sessionid session"""
-_ITEM = """item itemid productid movieid stockcode sku asin parentasin articleid bookid isbn filmid
-    songid trackid videoid contentid gameid animeid recipeid businessid listingid postid artistid
-    itemidx iid itemcode itemno itemnumber productcode productno productnumber productsku skuid
-    lineitemsku variantid product movie article book film song track video"""
-_NAMED_ITEM = "itemname productname lineitemname"
+    anonymousid customeremail useremail email sessionid session membernumber memberno accountnumber
+    cardnumber householdid householdkey fullvisitorid billingemail emailaddress buyeremail"""
+_ITEM_ID = """item itemid productid movieid stockcode sku asin parentasin articleid bookid isbn
+    filmid songid trackid videoid contentid gameid animeid recipeid businessid listingid postid
+    artistid itemidx iid itemcode itemno itemnumber productcode productno productnumber productsku
+    skuid lineitemsku variantid"""
+_THING = "product movie article book film song track video"
+_ITEM_NAME = "itemname productname lineitemname"
+_SURE_ITEM = f"{_ITEM_ID} {_THING} {_ITEM_NAME}"
+_ITEM = f"""{_SURE_ITEM} itemsku variantsku itemproductid upc ean gtin barcode line.itemid
+    line.productid line.sku line.item line.variantid line.id itemdescription productdescription
+    producttitle itemtitle line.name line.itemname line.title"""
 _TYPE = """type eventtype event eventname action actiontype interaction interactiontype behavior
     behaviour behaviortype behaviourtype feedbacktype activity activitytype"""
 _RATING = (
@@ -30,25 +36,20 @@ _RATING = (
 _TIME = """timestamp eventtime eventtimestamp datetime ts unixtime unixtimestamp unixreviewtime
     timestampms timestamputc epoch invoicedate orderdate purchasedate transactiondate eventdate
     occurredat ratedat purchasedat orderedat viewedat watchedat createdat created createdon
-    reviewdate ratingdate reviewtime ordertime tdat date time when day"""
-_TITLE = f"title name {_NAMED_ITEM} movietitle booktitle producttitle itemtitle label description"
+    reviewdate ratingdate reviewtime ordertime tdat date time when day datecreated
+    originaltimestamp transactiontime transactiondt saledate receivedat"""
+_TITLE = f"title name {_ITEM_NAME} movietitle booktitle producttitle itemtitle label description"
 _CATEGORIES = """categories genres category genre productcategory categoryname categorycode tags
     labels categoryid department"""
 
 
-@dataclass(frozen=True)
 class Fields:
     """The fields of one kind of file, with the column names that each goes by."""
 
-    names: dict[str, list[str]]
-    required: tuple[str, ...]
-    platforms: tuple[Platform, ...]
-    # Read as version 1 did, which knew flat tables only.
-    released: bool = False
-
-    def extended(self, platforms: tuple[Platform, ...], **later: str) -> "Fields":
-        names = {f: [*self.names.get(f, ()), *later.get(f, "").split()] for f in self.names | later}
-        return Fields(names, self.required, platforms)
+    def __init__(self, platforms: tuple[Platform, ...], **names: str) -> None:
+        self.platforms = platforms
+        self.names = {field: usual.split() for field, usual in names.items()}
+        self.required = [field for field in ("user", "item") if field in names]
 
     def known(self, cells: list[str]) -> list[str]:
         """The fields that these cells name."""
@@ -56,31 +57,16 @@ class Fields:
         return [field for field, names in self.names.items() if not words.isdisjoint(names)]
 
 
-RELEASED_EVENT_FIELDS = Fields(
-    {
-        "user": _USER.split(),
-        "item": f"{_ITEM} {_NAMED_ITEM}".split(),
-        "type": _TYPE.split(),
-        "rating": _RATING.split(),
-        "over": ["over", "overitem", "overitemid", "preferredover"],
-        "timestamp": _TIME.split(),
-        # A bare `id` is too often a row number or an order number.
-        "id": ["eventid"],
-        "quantity": ["quantity", "qty", "lineitemquantity", "quantityordered"],
-    },
-    required=("user", "item"),
-    platforms=(EVENTS,),
-    released=True,
-)
-EVENT_FIELDS = RELEASED_EVENT_FIELDS.extended(
+EVENT_FIELDS = Fields(
     EVENT_PLATFORMS,
-    user="""membernumber memberno accountnumber cardnumber householdid householdkey fullvisitorid
-        billingemail emailaddress buyeremail""",
-    item="""itemsku variantsku itemproductid upc ean gtin barcode line.itemid line.productid
-        line.sku line.item line.variantid line.id itemdescription productdescription producttitle
-        itemtitle line.name line.itemname line.title""",
-    timestamp="datecreated originaltimestamp transactiontime transactiondt saledate receivedat",
-    quantity="itemquantity line.quantity line.qty",
+    user=_USER,
+    item=_ITEM,
+    type=_TYPE,
+    rating=_RATING,
+    over="over overitem overitemid preferredover",
+    timestamp=_TIME,
+    id="eventid",  # a bare `id` is too often a row number or an order number
+    quantity="quantity qty lineitemquantity quantityordered itemquantity line.quantity line.qty",
     value="value",
     basket=f"basket {ORDER_ID.replace('|', ' ')}",
     via="via",
@@ -88,19 +74,13 @@ EVENT_FIELDS = RELEASED_EVENT_FIELDS.extended(
     status="",
     visitor="anonymousid userpseudoid visitorid",
 )
-RELEASED_ITEM_FIELDS = Fields(
-    {
-        "item": _ITEM.replace(" product movie ", " id product movie ").split(),
-        "title": _TITLE.split(),
-        "categories": _CATEGORIES.split(),
-        "hidden": ["hidden", "ishidden"],
-    },
-    required=("item",),
-    platforms=(ITEMS,),
-    released=True,
-)
-ITEM_FIELDS = RELEASED_ITEM_FIELDS.extended(
-    ITEM_PLATFORMS, item="itemsku variantsku", attributes="attributes"
+ITEM_FIELDS = Fields(
+    ITEM_PLATFORMS,
+    item=f"{_ITEM_ID} id {_THING} itemsku variantsku",
+    title=_TITLE,
+    categories=_CATEGORIES,
+    hidden="hidden ishidden",
+    attributes="attributes",
 )
 # Between the name of a list and that of its elements' key.
 EACH = "[]."
@@ -118,6 +98,11 @@ def word(name: str) -> str:
     if EACH in name:
         return "line." + plain(name.partition(EACH)[2])
     return plain(re.sub(r"^(properties|params)\.", "", name))
+
+
+def has_own_item(names: Iterable[str]) -> bool:
+    """Whether a column surely holds the item, so that no list or nested object need be opened."""
+    return not set(_SURE_ITEM.split()).isdisjoint(map(word, names))
 
 
 def find_column(asked: str, names: list[str]) -> int | None:
@@ -149,7 +134,7 @@ def is_native(names: list[str], mapping: Mapping) -> bool:
 def map_names(names: list[str], fields: Fields, options: ReadOptions, *, typed: bool) -> Mapping:
     """Chooses columns by the options first, and then by their names."""
     mapping = asked_columns(names, fields, options)
-    words = list(map(plain if fields.released else word, names))
+    words = list(map(word, names))
     for field, usual in fields.names.items():
         if options.column(field):
             continue

@@ -5,7 +5,15 @@ from dataclasses import dataclass
 
 from freshrank.files.cells.attributes import attribute_name
 from freshrank.files.cells.table import ATTRIBUTE, ELSE, Mapping
-from freshrank.files.columns.names import EACH, EVENT_FIELDS, ITEM_FIELDS, Fields, map_names, word
+from freshrank.files.columns.names import (
+    EACH,
+    EVENT_FIELDS,
+    ITEM_FIELDS,
+    Fields,
+    is_native,
+    map_names,
+    word,
+)
 from freshrank.files.options import OFF, ReadOptions
 from freshrank.files.platforms.events import ORDERS
 from freshrank.files.platforms.platform import USUAL, Platform
@@ -21,6 +29,8 @@ _TYPED_BY = ("type", "rating", "over")
 class Reading:
     platform: Platform
     mapping: Mapping
+    # It is in the API's own form, as an export is, and so means what it says.
+    native: bool = False
 
     def by_name(self, names: list[str]) -> tuple[Platform, dict[str, str]]:
         return self.platform, {role: names[position] for role, position in self.mapping.items()}
@@ -59,7 +69,7 @@ def _shows(platform: Platform, positions: dict[str, int]) -> bool:
 def _recognise(
     fields: Fields, positions: dict[str, int], usual: Mapping, options: ReadOptions
 ) -> Platform:
-    if options.platform and not fields.released:
+    if options.platform:
         asked = [platform for platform in fields.platforms if platform.name == options.platform]
         if not asked:
             names = sorted({platform.name for platform in fields.platforms})
@@ -117,7 +127,7 @@ def choose(names: list[str], fields: Fields, options: ReadOptions, *, typed: boo
     }
     if fields is ITEM_FIELDS:
         mapping |= _attributes(names, mapping, platform, typed=typed)
-    return Reading(platform, mapping)
+    return Reading(platform, mapping, typed and is_native(names, mapping))
 
 
 def _attributes(names: list[str], taken: Mapping, platform: Platform, *, typed: bool) -> Mapping:

@@ -1,13 +1,13 @@
 """Whether a reading makes sense: line numbers are no items, and nor are two values in a shop."""
 
 import re
-from collections.abc import Callable
 
 import pyarrow as pa
 import pyarrow.compute as pc
 
 from freshrank.files.cells.table import Table
-from freshrank.files.columns.names import is_native, word
+from freshrank.files.columns.layout import read_columns
+from freshrank.files.columns.names import EVENT_FIELDS, word
 from freshrank.files.columns.reading import Reading
 from freshrank.files.options import ReadOptions
 from freshrank.files.report import BadFileError, Report, listing, printable
@@ -37,22 +37,15 @@ def _count_from_one(values: list[str]) -> bool:
     return len(values) <= _LONGEST_ORDER and {*values} == {str(n + 1) for n in range(len(values))}
 
 
-def _is_ours(table: Table, reading: Reading) -> bool:
-    """What is in the API's own form, as an export is, means what it says."""
-    return table.typed and is_native(table.names, reading.mapping)
-
-
-def line_numbers(
-    table: Table, read: Callable[[Table, frozenset[int]], Reading], report: Report
-) -> frozenset[int]:
+def line_numbers(table: Table, options: ReadOptions, report: Report) -> int | None:
     """The item's column, if it numbers the lines of orders and another column names the items."""
-    reading = read(table, frozenset())
-    position = None if _is_ours(table, reading) else reading.mapping.get("item")
+    reading = read_columns(table, EVENT_FIELDS, options)
+    position = None if options.item_column or reading.native else reading.mapping.get("item")
     if position is None or (name := word(table.names[position])) not in (*_NUMBER_NAMES, "itemid"):
-        return frozenset()
-    other = read(table, frozenset([position])).mapping.get("item")
+        return None
+    other = read_columns(table, EVENT_FIELDS, options, position).mapping.get("item")
     if other is None or other == position:
-        return frozenset()
+        return None
     cells = _first_cells(table, [position, other]).drop_null()
     ours, theirs = (pc.unique(column).to_pylist() for column in cells.columns)
     pairs = len(cells.group_by(cells.column_names, use_threads=False).aggregate([]))
@@ -67,8 +60,8 @@ def line_numbers(
             f"{printable(table.names[position])} numbers the lines and names no items; "
             "--item-column overrides that."
         )
-        return frozenset([position])
-    return frozenset()
+        return position
+    return None
 
 
 class Variety:
@@ -100,7 +93,7 @@ class Variety:
                 "User ids are e-mail addresses. Those are personal data, and lists must be asked "
                 "for by the same addresses; --user-column chooses another column."
             )
-        if report.rows < ENOUGH_ROWS or _is_ours(table, reading):
+        if report.rows < ENOUGH_ROWS or reading.native:
             return
         orders = pc.count_distinct(self._first["basket"]).as_py() >= ENOUGH_ROWS / 4
         for field, values in self._values.items():

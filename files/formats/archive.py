@@ -6,21 +6,15 @@ import tarfile
 import zipfile
 import zlib
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import contextmanager
 from functools import partial
+from io import BytesIO
 from itertools import islice
 from lzma import LZMAError
 from typing import IO, Any, NamedTuple
 
 from freshrank.files.formats.json_records import is_record
-from freshrank.files.formats.source import (
-    BLOCK_BYTES,
-    Source,
-    check_size,
-    copy,
-    temporary_file,
-    unpacked,
-)
+from freshrank.files.formats.source import BLOCK_BYTES, Source
 from freshrank.files.report import BadFileError, FileTooLargeError, Report, listing, printable
 
 MAX_MEMBERS = 1000
@@ -54,9 +48,9 @@ def _refusing_damage() -> Iterator[None]:
         ) from None
 
 
-def _members(source: Source, stack: ExitStack) -> list[Member]:
+def _members(source: Source) -> list[Member]:
     if source.container() == "zip":
-        zipped = stack.enter_context(source.zip())
+        zipped = source.stack.enter_context(source.zip())
         if any(info.flag_bits & 1 for info in zipped.infolist()):
             raise BadFileError("the archive needs a password; unpack it")
         found = [
@@ -64,7 +58,7 @@ def _members(source: Source, stack: ExitStack) -> list[Member]:
         ]
     else:
         source.file.seek(0)
-        tar = stack.enter_context(tarfile.TarFile(fileobj=source.file))
+        tar = source.stack.enter_context(tarfile.TarFile(fileobj=source.file))
         found = [
             Member(i.name if i.isfile() else "/", i.size, partial(tar.extractfile, i))
             for i in islice(tar, MAX_MEMBERS + 1)
@@ -77,33 +71,35 @@ def _members(source: Source, stack: ExitStack) -> list[Member]:
 class Archive:
     """Everything that is taken out of it, gzipped files' content too, counts towards one limit."""
 
-    def __init__(self, source: Source, max_bytes: int | None, stack: ExitStack) -> None:
-        self._limit, self._stack = max_bytes or MAX_BYTES, stack
+    def __init__(self, source: Source) -> None:
+        self._source, source.max_bytes = source, source.max_bytes or MAX_BYTES
         with _refusing_damage():
-            self._members = _members(source, stack)
+            self._members = _members(source)
         self._size = sum(member.size for member in self._members)
-        check_size(self._size, self._limit)
+        self._source.check_size(self._size)
         self._whole: dict[Member, Source] = {}
+
+    def _inner(self, stream: IO[bytes], *, on_disk: bool = False) -> Source:
+        return Source(stream, self._source.max_bytes, self._source.stack, on_disk=on_disk)
 
     def _extract(self, member: Member) -> Source:
         if member not in self._whole:
             with _refusing_damage(), member.open() as stream:
-                source = unpacked(copy(stream, self._limit, self._stack), self._limit, self._stack)
+                source = self._inner(stream)
             self._size += source.size - member.size
-            check_size(self._size, self._limit)
+            self._source.check_size(self._size)
             if source.container() in ("zip", "tar"):
                 raise BadFileError("is an archive inside an archive; unpack the outer one")
             self._whole[member] = source
         return self._whole[member]
 
-    def _start(self, member: Member, stack: ExitStack) -> Source:
+    def _start(self, member: Member) -> Source:
         """Enough of a file to tell what it holds."""
         with _refusing_damage(), member.open() as stream:
             head = stream.read(2 * BLOCK_BYTES)
         if len(head) == member.size or b"\0" in head[:1000]:
             return self._extract(member)
-        (file := temporary_file(stack)).write(head[: head.rfind(b"\n") + 1] or head)
-        return unpacked(file, self._limit, stack)
+        return self._inner(BytesIO(head[: head.rfind(b"\n") + 1] or head))
 
     def pick(self, asked: str | None, fit: Fit, catalogue: bool, report: Report) -> Source:
         """The file that was asked for, or else the one that fits best, with its other parts."""
@@ -124,7 +120,7 @@ class Archive:
         if len(parts) == 1:
             return self._extract(parts[0])
         report.note("Line numbers run on from one part to the next, without their headers.")
-        return unpacked(self._joined(parts), self._limit, self._stack)
+        return self._inner(self._joined(parts), on_disk=True)
 
     def _best(self, fit: Fit, catalogue: bool) -> Member:
         def hint(member: Member) -> int:
@@ -139,8 +135,7 @@ class Archive:
         ranks, causes = {}, []
         for member in members[:MAX_CANDIDATES]:
             try:
-                with ExitStack() as stack:
-                    named, told = fit(self._start(member, stack))
+                named, told = fit(self._start(member))
                 ranks[member] = named, hint(member), told, member.size
             except BadFileError as error:
                 causes.append(f"{printable(member.name)} {error}")
@@ -168,7 +163,7 @@ class Archive:
         return line + b"\n"
 
     def _joined(self, parts: list[Member]) -> IO[bytes]:
-        whole = temporary_file(self._stack)
+        whole = self._source.temporary_file()
         for number, part in enumerate(parts):
             opening, file, block = self._opening(part), self._extract(part).file, b"\n"
             file.seek(len(opening) if number and opening != b"{" else 0)

@@ -59,11 +59,8 @@ class Baskets(Table):
 
     def __init__(self, text: Text, dialect: Dialect, first_line: int, *, with_users: bool) -> None:
         self._text, self._dialect, self._with_users = text, dialect, with_users
-        self._first_line = first_line
+        self._first_line, self.fraction_read = first_line, text.fraction_read
         self.names = ["user" if with_users else "basket", "item"]
-
-    def fraction_read(self) -> float:
-        return self._text.fraction_read()
 
     def chunks(self, mapping: Mapping) -> Iterator[Chunk]:
         met: Counter[str] = Counter()

@@ -38,11 +38,8 @@ def open_delimited(text: Text, fields: Fields, options: ReadOptions, report: Rep
 
 class Delimited(Grid):
     def __init__(self, text: Text, dialect: Dialect, layout: Layout, report: Report) -> None:
-        self._text, self._dialect = text, dialect
+        self._text, self._dialect, self.fraction_read = text, dialect, text.fraction_read
         super().__init__(layout, report)
-
-    def fraction_read(self) -> float:
-        return self._text.fraction_read()
 
     def raw_chunks(self, mapping: Mapping) -> Iterator[Chunk]:
         rest, rest_line = b"", 0
@@ -114,7 +111,7 @@ def _sniff(block: bytes, fields: Fields, options: ReadOptions) -> tuple[Dialect,
     # Baskets are uneven, so theirs is the first delimiter that many lines have.
     split = {d: sum(len(cells) > 1 for _, cells in samples[d]) for d in candidates}
     first = next((d for d in candidates if split[d] > len(samples[d]) / 4), ranked[0])
-    if options.platform == BASKETS.name and not fields.released:
+    if options.platform == BASKETS.name:
         return Dialect(first), None
     for delimiter in ranked:
         if (delimiter != " " or delimiter == ranked[0]) and (

@@ -14,7 +14,6 @@ from freshrank.files.columns.layout import MAX_COLUMNS
 from freshrank.files.formats.text import MAX_ROW_BYTES, Text, count_lines
 from freshrank.files.report import BadFileError, BadRow, Report, shorten
 
-MAX_DEPTH = 32
 _FLATTENED_LEVELS = 2
 
 _STRING = rb'"(?:[^"\\]++|\\.)*+"'
@@ -40,19 +39,9 @@ _WRAPPER = re.compile(
 )
 _ONE_A_LINE = re.compile(_BLANK + rb"\{[^\r\n]*(?:\}[ \t]*+(?:[\r\n]|\Z)|[\r\n]++\{)")
 _SECOND_LINE = re.compile(_BLANK + rb"\{[^\r\n]*\}[ \t]*+[\r\n]++\{")
-_GAP = rb"(?:[\s,]++|(?://|```)[^\r\n]*+[\r\n])*+"
-_SKIP_GAP = re.compile(_GAP)
+_GAP = re.compile(rb"(?:[\s,]++|(?://|```)[^\r\n]*+[\r\n])*+")
+_COMMENT_LINE = re.compile(rb"\n[ \t]*+//.*")
 
-
-def _next_object() -> re.Pattern[bytes]:
-    """Finds where an object ends by its braces; msgspec then checks what is between them."""
-    pattern = rb"(?!)"
-    for _ in range(MAX_DEPTH):
-        pattern = rb'\{[^{}"]*+(?:(?:%s|%s)[^{}"]*+)*+\}' % (_STRING, pattern)
-    return re.compile(rb"%s(%s)" % (_GAP, pattern))
-
-
-_NEXT_OBJECT = _next_object()
 _decode = msgspec.json.Decoder(dict[str, Any]).decode
 _NOT_JSON = (msgspec.MsgspecError, RecursionError, ValueError)
 
@@ -76,6 +65,7 @@ class JsonRecords(Table):
 
     def __init__(self, text: Text, head: bytes, report: Report) -> None:
         self._text, self.names, self._flat = text, [], False
+        self.fraction_read = text.fraction_read
         self._wrapper = None if _SECOND_LINE.match(head) else _WRAPPER.match(head)
         self._opening = self._wrapper or _ARRAY.match(head)
         self._by_line = not self._opening and bool(
@@ -87,9 +77,6 @@ class JsonRecords(Table):
     def flatten(self) -> None:
         self._flat, self.names = True, []
         next(self.chunks({}), None)
-
-    def fraction_read(self) -> float:
-        return self._text.fraction_read()
 
     def chunks(self, mapping: Mapping) -> Iterator[Chunk]:
         for texts, lines in self._lines() if self._by_line else self._objects():
@@ -123,11 +110,7 @@ class JsonRecords(Table):
         start = self._opening.end() if self._opening else 0
         for block in self._text.blocks():
             block = rest + block
-            texts, starts, start = _flat_objects(block, start)
-            while found := _NEXT_OBJECT.match(block, start):
-                texts.append(found[1])
-                starts.append(found.start(1))
-                start = found.end()
+            texts, starts, start = _whole_objects(block, start)
             ends = np.flatnonzero(np.frombuffer(block, np.uint8) == ord("\n"))
             yield texts, (line + np.searchsorted(ends, starts)).tolist()
             line, rest, start = line + block.count(b"\n", 0, start), block[start:], 0
@@ -166,27 +149,29 @@ def _typed_value(pair: dict[str, Any]) -> Any:
     return next((found for found in value.values() if found is not None), None)
 
 
-def _flat_objects(block: bytes, start: int) -> tuple[list[bytes], list[int], int]:
-    """A quick way through a block in which no object nests and no text holds a brace or a quote.
+def _whole_objects(block: bytes, start: int) -> tuple[list[bytes], list[int], int]:
+    """The objects that follow each other from `start`, their offsets, and where the last ends.
 
-    Gives the objects, their offsets and where they end; for any other block, nothing.
+    Only braces are counted here, and msgspec checks what is between them. ijson took 3.5 times as
+    long, gives no line numbers, and refuses a whole file for one bad object or one long integer.
     """
-    end = block.rfind(b"}") + 1
-    data = np.frombuffer(block, np.uint8)[:end]
-    opens, closes, quotes = (np.flatnonzero(data[start:] == mark) + start for mark in b'{}"')
-    if not 0 < len(opens) == len(closes) or b'\\"' in block:
-        return [], [], start
-    if (opens > closes).any() or (opens[1:] < closes[:-1]).any():
-        return [], [], start
-    starts, ends = opens.tolist(), (closes + 1).tolist()
-    gaps = b"".join([block[a:b] for a, b in zip([start, *ends], starts, strict=False)])
-    if gaps.strip(b", \t\r\n") or (quotes.searchsorted(closes) % 2).any():
-        return [], [], start
-    return [block[a:b] for a, b in zip(starts, ends, strict=True)], starts, end
+    masked = block[start:].replace(b"\\\\", b"..").replace(b'\\"', b"..")
+    data = np.frombuffer(_COMMENT_LINE.sub(lambda line: bytes(len(line[0])), masked), np.uint8)
+    braces = np.flatnonzero((data == ord("{")) | (data == ord("}")))
+    braces = braces[np.flatnonzero(data == ord('"')).searchsorted(braces) % 2 == 0]
+    opening = data[braces] == ord("{")
+    depth = np.cumsum(np.where(opening, 1, -1))
+    starts: list[int] = (start + braces[opening & (depth == 1)]).tolist()
+    ends: list[int] = [start, *(start + 1 + braces[depth == 0]).tolist()]
+    gaps = [block[a:b] for a, b in zip(ends[:-1], starts, strict=False)]
+    wrong = {gap for gap in set(gaps) if not _GAP.fullmatch(gap)}
+    count = next(n for n, gap in enumerate(gaps) if gap in wrong) if wrong else len(gaps)
+    starts = starts[:count]
+    return [block[a:b] for a, b in zip(starts, ends[1:], strict=False)], starts, ends[count]
 
 
 def _gap(text: bytes) -> int:
-    found = _SKIP_GAP.match(text)
+    found = _GAP.match(text)
     return found.end() if found else 0
 
 
@@ -197,8 +182,8 @@ def _malformed(rest: bytes, line: int) -> BadFileError:
         return BadFileError(f"line {line}: the JSON array is cut short; export the file again")
     value = shorten(rest[gap : gap + 400].decode(errors="ignore"))
     return BadFileError(
-        f"line {line}: {value!r} is not a whole JSON object of at most {MAX_DEPTH} levels and "
-        f"{MAX_ROW_BYTES:,} bytes; the file must be an array of objects, or one object a line"
+        f"line {line}: {value!r} is not a whole JSON object of at most {MAX_ROW_BYTES:,} bytes; "
+        "the file must be an array of objects, or one object a line"
     )
 
 

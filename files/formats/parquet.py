@@ -9,9 +9,9 @@ import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
 from freshrank.files.cells.table import ATTRIBUTE, NUMERIC_FIELDS, Chunk, Mapping, Table
-from freshrank.files.formats.source import BLOCK_BYTES, Source, check_size
+from freshrank.files.formats.source import BLOCK_BYTES, Source
 from freshrank.files.report import BadFileError, FileTooLargeError, Report, printable
-from freshrank.store.records.events import EVENT_FORMAT
+from freshrank.store.records.events import EVENT_SCHEMA
 
 BATCH_ROWS = 65_536
 MAX_BATCH_BYTES = 256 << 20
@@ -32,20 +32,18 @@ def _refusing_damage() -> Iterator[None]:
 class Parquet(Table):
     typed = True
 
-    def __init__(self, source: Source, max_bytes: int | None, report: Report) -> None:
+    def __init__(self, source: Source, report: Report) -> None:
         report.format = "Parquet"
-        self._max_bytes, self._rows_read = max_bytes, 0
+        self._source, self._rows_read = source, 0
         with _refusing_damage():
             plain = pq.ParquetFile(source.file)
             meta = plain.metadata
             self.names = plain.schema_arrow.names
             self.objects = [f.name for f in plain.schema_arrow if _types.is_struct(f.type)]
-            # Any release's own table of events: the first columns, and some of the later ones.
-            fields, first = list(plain.schema_arrow), EVENT_FORMAT.first_columns
-            ours = list(EVENT_FORMAT.schema)
-            self.stored_layout = fields[:first] == ours[:first] and all(f in ours for f in fields)
+            self.stored_layout = plain.schema_arrow == EVENT_SCHEMA
+            self.fraction_read = lambda: self._rows_read / max(int(meta.num_rows), 1)
             groups = map(meta.row_group, range(meta.num_row_groups))
-            check_size(max(meta.num_rows, sum(g.total_byte_size for g in groups)), max_bytes)
+            source.check_size(max(meta.num_rows, sum(g.total_byte_size for g in groups)))
             # Text stays a dictionary until its full size is known: a few bytes can stand for GBs.
             self._file = pq.ParquetFile(
                 source.file,
@@ -58,9 +56,6 @@ class Parquet(Table):
     def flatten(self) -> None:
         self.names = self._file.schema_arrow.empty_table().flatten().column_names
 
-    def fraction_read(self) -> float:
-        return self._rows_read / max(int(self._file.metadata.num_rows), 1)
-
     def chunks(self, mapping: Mapping) -> Iterator[Chunk]:
         names = list({self.names[position] for position in mapping.values()})
         if repeated := [name for name in names if self.names.count(name) > 1]:
@@ -70,7 +65,7 @@ class Parquet(Table):
             for batch in self._file.iter_batches(BATCH_ROWS, columns=names, use_threads=False):
                 size = sum(map(_full_size, batch.columns))
                 total += size
-                check_size(total, self._max_bytes)
+                self._source.check_size(total)
                 if size > MAX_BATCH_BYTES:
                     raise FileTooLargeError("has cells far too long to use; check its columns")
                 chunk = Chunk(np.arange(len(batch)) + self._rows_read + 1, {})

@@ -2,12 +2,10 @@
 
 import gzip
 import os
-import stat
 import tempfile
 import zipfile
 import zlib
 from contextlib import ExitStack
-from dataclasses import dataclass
 from pathlib import Path
 from typing import IO, Literal
 
@@ -25,14 +23,41 @@ _UNREADABLE = {
 }
 
 
-@dataclass(frozen=True)
 class Source:
-    """A file's unpacked content."""
+    """A file's unpacked content, of at most `max_bytes`. `stack` closes its temporary files."""
 
-    file: IO[bytes]
-    size: int
-    gzipped: bool
-    packed: IO[bytes]  # as it came
+    def __init__(
+        self, stream: IO[bytes], max_bytes: int | None, stack: ExitStack, *, on_disk: bool
+    ) -> None:
+        self.max_bytes, self.stack = max_bytes, stack
+        self.file = self.packed = stream if on_disk else self._copy(stream)
+        self.gzipped = self.head(2) == _GZIP
+        if self.gzipped:
+            self.file.seek(0)
+            try:
+                with gzip.GzipFile(fileobj=self.file, mode="rb") as packed:
+                    self.file = self._copy(packed)
+            except (EOFError, zlib.error, gzip.BadGzipFile):
+                raise BadFileError("the gzip data is cut short or damaged; copy it again") from None
+        self.size = self.file.seek(0, os.SEEK_END)
+        self.check_size(self.size)
+
+    def check_size(self, size: int) -> None:
+        if self.max_bytes is not None and size > self.max_bytes:
+            raise FileTooLargeError(
+                f"holds more than the limit of {self.max_bytes:,} bytes, unpacked; "
+                "split it, or raise the limit"
+            )
+
+    def temporary_file(self) -> IO[bytes]:
+        return self.stack.enter_context(tempfile.TemporaryFile())
+
+    def _copy(self, stream: IO[bytes] | gzip.GzipFile) -> IO[bytes]:
+        target = self.temporary_file()
+        while block := stream.read(BLOCK_BYTES):
+            self.check_size(target.tell() + len(block))
+            target.write(block)
+        return target
 
     def head(self, size: int) -> bytes:
         self.file.seek(0)
@@ -59,51 +84,13 @@ class Source:
             ) from None
 
 
-def check_size(size: int, max_bytes: int | None) -> None:
-    if max_bytes is not None and size > max_bytes:
-        raise FileTooLargeError(
-            f"holds more than the limit of {max_bytes:,} bytes, unpacked; "
-            "split it, or raise the limit"
-        )
-
-
 def open_source(path: Path, max_bytes: int | None, stack: ExitStack) -> Source:
-    """Opens `path`. A pipe or gzip is copied to a temporary file, which `stack` closes."""
     try:
-        file: IO[bytes] = stack.enter_context(path.open("rb"))
+        file = stack.enter_context(path.open("rb"))
     except FileNotFoundError:
         raise BadFileError("no such file; check the path") from None
     except IsADirectoryError:
         raise BadFileError("is a folder; name a file in it") from None
     except OSError as error:
         raise BadFileError(f"cannot be opened ({error.strerror}); check the path") from None
-    if not stat.S_ISREG(os.fstat(file.fileno()).st_mode):
-        file = copy(file, max_bytes, stack)
-    return unpacked(file, max_bytes, stack)
-
-
-def unpacked(file: IO[bytes], max_bytes: int | None, stack: ExitStack) -> Source:
-    original = file
-    file.seek(0)
-    if gzipped := file.read(2) == _GZIP:
-        file.seek(0)
-        try:
-            with gzip.GzipFile(fileobj=file, mode="rb") as packed:
-                file = copy(packed, max_bytes, stack)
-        except (EOFError, zlib.error, gzip.BadGzipFile):
-            raise BadFileError("the gzip data is cut short or damaged; copy it again") from None
-    size = file.seek(0, os.SEEK_END)
-    check_size(size, max_bytes)
-    return Source(file, size, gzipped, original)
-
-
-def temporary_file(stack: ExitStack) -> IO[bytes]:
-    return stack.enter_context(tempfile.TemporaryFile())
-
-
-def copy(stream: IO[bytes] | gzip.GzipFile, max_bytes: int | None, stack: ExitStack) -> IO[bytes]:
-    target = temporary_file(stack)
-    while block := stream.read(BLOCK_BYTES):
-        check_size(target.tell() + len(block), max_bytes)
-        target.write(block)
-    return target
+    return Source(file, max_bytes, stack, on_disk=path.is_file())

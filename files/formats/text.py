@@ -1,33 +1,36 @@
 """Decodes a text file into blocks of UTF-8."""
 
 import codecs
+import math
 import re
 from collections.abc import Iterator
 
 import numpy as np
+from charset_normalizer import from_bytes
 
 from freshrank.files.formats.source import BLOCK_BYTES, Source
+from freshrank.files.options import CatalogueOptions, ReadOptions
 from freshrank.files.report import BadFileError, Report
 
 MAX_ROW_BYTES = 4 << 20
-_HEAD_BYTES = 4096
-
-# UTF-32's mark starts with UTF-16's, so it comes first.
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
 _CONTROL = re.compile(rb"[\x00-\x08\x0e-\x1a]")
-# With "surrogateescape", a byte that is not UTF-8 decodes to U+DC00 plus that byte.
-_STRAY = re.compile("[\udc80-\udcff]+")
-_WESTERN = {0xDC00 + byte: bytes([byte]).decode("cp1252", "replace") for byte in range(128, 256)}
-# Western words have an accent here and there. Other scripts give long runs of such bytes.
-_FOREIGN_RUN = 4
-_NOT_ASCII = re.compile("[^\0-\x7f]+")
-# Unused or rare in Windows-1252, and among the commonest first bytes in Shift JIS.
-_NOT_WESTERN = re.compile("[\udc81\udc83\udc88\udc8d\udc8f\udc90\udc9d]")
+# The encodings that a file may have unasked, each with what is added to the library's measure of
+# how messy it reads. With every code page and no prior, charset-normalizer misread 154 of 202
+# short synthetic files in Windows-1252, and 37 of 662 in UTF-8.
+_PRIOR = {
+    "ascii": 0,
+    "utf_8": 0,
+    "cp1252": 1,
+    "utf_16": 0,
+    "utf_32": 0,
+    "utf_16_le": 2,
+    "utf_16_be": 2,
+}
+_WESTERN = "windows-1252"
+_HIGH_BYTES = re.compile(rb"[\x80-\xff]+")
+# Western words have an accent here and there, where other scripts give long runs of such bytes.
+# Then come the commonest first bytes of Shift JIS, and what is left of UTF-8 in a damaged file.
+_NOT_WESTERN = re.compile(rb"....|[\x83\x88]|\xc3[\x80-\xbf]|\xe2\x80")
 
 
 def count_lines(block: bytes) -> int:
@@ -40,15 +43,19 @@ def count_lines(block: bytes) -> int:
 
 
 class Text:
-    """A text file in any encoding. Bytes that are not UTF-8 count as Windows-1252 by default."""
+    """A text file in any encoding."""
 
-    def __init__(self, source: Source, encoding: str | None, report: Report) -> None:
-        self._source, self._report = source, report
-        head = source.head(_HEAD_BYTES)
-        self._encoding = _known(encoding) if encoding else _detect(head)
-        self._lenient = not encoding and self._encoding == "utf-8"
+    def __init__(self, source: Source, options: ReadOptions, report: Report) -> None:
+        self._source, named = source, options.encoding and _known(options.encoding)
+        if named and not isinstance(options, CatalogueOptions):
+            self._encoding = named
+        else:
+            self._encoding = _detect(_sample(source), named)
         report.encoding = self._encoding
-        if self._encoding == "utf-8" and len(_CONTROL.findall(head)) > len(head) / 25:
+        if self._encoding == _WESTERN:
+            report.note("It was read as Windows-1252; if letters look wrong, give --encoding.")
+        head = source.head(4096)
+        if self._encoding in ("utf-8", _WESTERN) and len(_CONTROL.findall(head)) > len(head) / 25:
             raise BadFileError("holds binary data; use CSV, TSV, JSON, NDJSON, Parquet or xlsx")
 
     def fraction_read(self) -> float:
@@ -56,8 +63,7 @@ class Text:
 
     def blocks(self) -> Iterator[bytes]:
         """The text from its start, without its byte-order mark."""
-        errors = "surrogateescape" if self._lenient else "strict"
-        decoder = codecs.getincrementaldecoder(self._encoding)(errors)
+        decoder = codecs.getincrementaldecoder(self._encoding)()
         file, line = self._source.file, 1
         file.seek(0)
         while True:
@@ -67,12 +73,13 @@ class Text:
                     block = raw
                 else:
                     text = decoder.decode(raw, final=not raw)
-                    block = self._encode(text.lstrip("\ufeff") if first else text, line)
+                    block = (text.lstrip("\ufeff") if first else text).encode()
             except UnicodeError as error:
                 if isinstance(error, UnicodeDecodeError):
                     line += error.object[: error.start].decode(self._encoding, "ignore").count("\n")
                 raise BadFileError(
-                    f"line {line} is not {self._encoding} text; name its encoding with --encoding"
+                    f"line {line} is not {self._encoding} text; save the file as UTF-8, or name "
+                    "its encoding, such as --encoding cp1251 or --encoding shift_jis"
                 ) from None
             yield block
             if not raw:
@@ -95,53 +102,31 @@ class Text:
         if rest:
             yield line, rest + b"\n"
 
-    def _encode(self, text: str, line: int) -> bytes:
-        try:
-            return text.encode()
-        except UnicodeEncodeError:
-            if not self._lenient:
-                raise
-        runs = list(filter(_STRAY.search, _NOT_ASCII.findall(text)))
-        foreign = list(filter(_is_foreign, runs))
-        if sum(map(len, foreign)) * 4 > sum(map(len, runs)):
-            line += text.count("\n", 0, text.index(foreign[0]))
-            raise BadFileError(
-                f"line {line} is neither UTF-8 nor Windows-1252 text; save the file as UTF-8, "
-                "or name its encoding, such as --encoding cp1251 or --encoding shift_jis"
-            )
-        if self._report.encoding == "utf-8":
-            self._report.encoding = "windows-1252"
-            line += text.count("\n", 0, text.index(runs[0]))
-            self._report.note(
-                f"Bytes that are not UTF-8, first on line {line}, were read as Windows-1252; "
-                "if letters look wrong, give --encoding."
-            )
-        for stray in set("".join(runs)):
-            text = text.replace(stray, _WESTERN.get(ord(stray), stray))
-        return text.encode()
 
-
-def encoding_if_needed(source: Source, encoding: str) -> str | None:
-    """This encoding, if the text is valid in it and is not Unicode."""
-    is_unicode = _detect(source.head(_HEAD_BYTES)) != "utf-8" or _is_valid(source, "utf-8")
-    return encoding if not is_unicode and _is_valid(source, _known(encoding)) else None
-
-
-def _is_valid(source: Source, encoding: str) -> bool:
-    decoder = codecs.getincrementaldecoder(encoding)()
+def _sample(source: Source) -> bytes:
+    """The first block that is more than ASCII, up to the end of a character."""
     source.file.seek(0)
-    try:
-        while raw := source.file.read(BLOCK_BYTES):
-            decoder.decode(raw)
-        decoder.decode(b"", final=True)
-    except UnicodeError:
-        return False
-    return True
+    while block := source.file.read(BLOCK_BYTES) + source.file.readline(MAX_ROW_BYTES):
+        if b"\0" in block[:1000]:
+            return block + source.file.read(-len(block) % 4)
+        if not block.isascii():
+            break
+    return block
 
 
-def _is_foreign(run: str) -> bool:
-    size = len(run.encode(errors="surrogateescape"))
-    return size >= _FOREIGN_RUN or bool(_NOT_WESTERN.search(run))
+def _detect(sample: bytes, offered: str | None) -> str:
+    """Unicode, or else the encoding that is offered, or else Windows-1252, where each fits."""
+    matches = from_bytes(
+        sample, threshold=math.inf, cp_isolation=list(_PRIOR), preemptive_behaviour=False
+    )
+    best = min(matches, key=lambda match: match.chaos + _PRIOR[match.encoding], default=None)
+    if best and (best.encoding in ("ascii", "utf_8") or b"\0" in sample[:1000]):
+        return "utf-8" if best.encoding == "ascii" else _known(best.encoding)
+    if offered and "\ufffd" not in sample.decode(offered, "replace"):
+        return offered
+    runs = _HIGH_BYTES.findall(sample)
+    foreign = sum(map(len, filter(_NOT_WESTERN.search, runs))) * 4 > sum(map(len, runs))
+    return "utf-8" if foreign else _WESTERN  # as UTF-8 it is refused, at its first wrong line
 
 
 def _known(encoding: str) -> str:
@@ -153,13 +138,3 @@ def _known(encoding: str) -> str:
     if name is None or name in ("idna", "punycode", "unicode-escape", "raw-unicode-escape"):
         raise BadFileError(f"--encoding {encoding!r} is not known; try utf-8, utf-16 or cp1252")
     return name
-
-
-def _detect(head: bytes) -> str:
-    for mark, encoding in _MARKS.items():
-        if head.startswith(mark):
-            return encoding
-    even, odd = head[::2].count(0), head[1::2].count(0)
-    if max(even, odd) > len(head) / 4 and min(even, odd) < len(head) / 40:
-        return "utf-16-le" if odd > even else "utf-16-be"
-    return "utf-8"

@@ -4,7 +4,6 @@ import os
 import subprocess
 import sys
 from collections.abc import Iterator
-from contextlib import ExitStack
 from pathlib import Path
 from typing import IO
 
@@ -17,7 +16,7 @@ from freshrank.files.columns.layout import Layout, Row, guessed_layout, named_la
 from freshrank.files.columns.names import Fields
 from freshrank.files.formats.baskets import refuse_baskets
 from freshrank.files.formats.grid import Grid, sample
-from freshrank.files.formats.source import BLOCK_BYTES, Source, check_size, temporary_file
+from freshrank.files.formats.source import BLOCK_BYTES, Source
 from freshrank.files.options import ReadOptions
 from freshrank.files.report import NO_ROWS, BadFileError, Report, listing
 
@@ -34,18 +33,13 @@ class Workbook(Grid):
     """The first sheet with a known header, or else the longest."""
 
     def __init__(
-        self,
-        source: Source,
-        fields: Fields,
-        options: ReadOptions,
-        max_bytes: int | None,
-        report: Report,
-        stack: ExitStack,
+        self, source: Source, fields: Fields, options: ReadOptions, report: Report
     ) -> None:
         report.format = "xlsx"
-        self._dump = temporary_file(stack)
-        _convert(source, self._dump, max_bytes)
-        self._size = self._dump.tell()
+        self._dump = source.temporary_file()
+        _convert(source, self._dump)
+        size = self._dump.tell()
+        self.fraction_read = lambda: self._dump.tell() / size
         samples: dict[str, list[Row]] = {}
         for name, line, columns in self._frames():
             if not samples.get(name):
@@ -59,9 +53,6 @@ class Workbook(Grid):
                 "--sheet chooses another."
             )
         super().__init__(layout, report)
-
-    def fraction_read(self) -> float:
-        return self._dump.tell() / self._size
 
     def raw_chunks(self, mapping: Mapping) -> Iterator[Chunk]:
         for name, line, columns in self._frames():
@@ -102,10 +93,10 @@ def _choose(
     return name, guessed_layout(samples[name], fields, options)
 
 
-def _convert(source: Source, dump: IO[bytes], max_bytes: int | None) -> None:
+def _convert(source: Source, dump: IO[bytes]) -> None:
     with source.zip() as archive:
         size = sum(member.file_size for member in archive.infolist())
-    check_size(size, max_bytes)
+    source.check_size(size)
     program = Path(__file__).with_name("sheet_dump.py")
     memory = _BASE_MEMORY_BYTES + _MEMORY_PER_BYTE * size
     os.lseek(source.file.fileno(), 0, os.SEEK_SET)
@@ -117,7 +108,7 @@ def _convert(source: Source, dump: IO[bytes], max_bytes: int | None) -> None:
     ) as converter:
         try:
             while converter.stdout and (block := converter.stdout.read(BLOCK_BYTES)):
-                check_size(dump.tell() + len(block), max_bytes)
+                source.check_size(dump.tell() + len(block))
                 dump.write(block)
         except BaseException:
             converter.kill()

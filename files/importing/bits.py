@@ -52,6 +52,12 @@ class Bits:
         bits.size, bits._cells = self.size, cells
         return bits
 
+    def up_to_last(self) -> "Bits":
+        """Every number up to the highest in this set, which must not be empty."""
+        last, cells = np.flatnonzero(self._cells)[-1], np.zeros_like(self._cells)
+        cells[:last], cells[last] = 0xFF, (1 << int(self._cells[last]).bit_length()) - 1
+        return self._with(cells)
+
     def __invert__(self) -> "Bits":
         cells = ~self._cells
         cells[-1:] &= 0xFF >> -self.size % 8

@@ -1,7 +1,7 @@
 """Storing a checked file, so that running it again, or running a longer one, doubles nothing."""
 
 import time
-from collections.abc import Callable, Collection, Iterable, Iterator
+from collections.abc import Callable, Collection
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,6 +12,7 @@ from freshrank.files.cells.table import Mask, truth
 from freshrank.files.checked import CheckedFile
 from freshrank.files.importing import overlap
 from freshrank.files.importing.bits import Bits
+from freshrank.files.importing.inherited import loaded_before
 from freshrank.files.importing.joins import among
 from freshrank.files.importing.keys import CHUNK_ROWS, RowKeys, StoredKeys, packed, row_keys
 from freshrank.files.importing.overlap import Overlap
@@ -29,10 +30,6 @@ from freshrank.store.redis.database import Database, UnavailableError
 from freshrank.store.redis.errors import require_room
 
 _APPEND_CHUNK = f"redis.call('SET', KEYS[5], 1, 'EX', 10) {imported.APPEND_ROWS}"
-READ_BEFORE = (
-    "Version 0.1 loaded {}, and read it differently. What it loaded was left as it is; "
-    "--anew stores today's reading too."
-)
 
 
 class Imported(NamedTuple):
@@ -95,34 +92,31 @@ class _Import:
         expired = too_old(file, self._oldest)
         dropped = len(self._new & expired)
         self._new -= expired
-        loaded_whole = self._leave_out_loaded()
+        if self._new and imported.inherited_imports(self._database):
+            self._leave_out_loaded()
         shared = None
         if self._new or findings.undone or findings.refunds or findings.users:
             shared = self._compare()
         added = self._new
         rows = self._store_rows(after_chunk)
         refunded = 0
-        if shared and not loaded_whole:
-            self._merge(shared.visitors)
         if shared:
-            refunded = self._cancel(shared, loaded_whole)
-            refunded += 0 if loaded_whole else self._refund(shared, added)
+            self._merge(shared.visitors)
+            refunded = self._cancel(shared) + self._refund(shared, added)
         self._remember_ids(~expired)
         self._log.count_dropped(dropped)
         self._database.call("DEL", imported.IMPORTING)
         self._database.barrier()
         return Imported(rows, len(self._keys) - rows - dropped, self.position, dropped, refunded)
 
-    def _leave_out_loaded(self) -> bool:
-        """Version 1 may have stored rows under other keys. True if it stored the whole file."""
-        file = self._file
-        if file.options.anew or file.findings.rows_say_all:
-            return False
-        loaded = overlap.loaded_by_version_1(file, self._stored)
-        if self._new & loaded.rows:
-            file.report.note(READ_BEFORE.format("this file" if loaded.whole else "part of this"))
-        self._new -= loaded.rows
-        return loaded.whole
+    def _leave_out_loaded(self) -> None:
+        if loaded := loaded_before(self._database, self._file, self._stored, self._new):
+            self._file.report.note(
+                f"{len(loaded):,} rows were left out, since version 0.1 loaded them and read them "
+                "differently. For today's reading, load the file into an empty store."
+            )
+            self._stored.add(self._keys, loaded)
+            self._new -= loaded
 
     def _compare(self) -> Overlap:
         file, catalogue = self._file, current_catalogue(self._database)
@@ -179,14 +173,11 @@ class _Import:
         spans = (slice(at, at + CHUNK_ROWS) for at in range(0, len(events), CHUNK_ROWS))
         return sum(self._append(events[span], keys[span], new[span]) for span in spans)
 
-    def _cancel(self, shared: Overlap, loaded_whole: bool) -> int:
+    def _cancel(self, shared: Overlap) -> int:
         """Orders that do not count: refund those that did, and keep refunded ones out for good."""
         if not self._file.findings.undone:
             return 0
-        # Version 1 stored no baskets, so a purchase that has one is not of its reading.
-        refunds = overlap.cancellations(
-            self._file, shared, self._were_stored, only_with_basket=loaded_whole
-        )
+        refunds = overlap.cancellations(self._file, shared, self._were_stored)
         count = self._store_few(
             refunds, row_keys(refunds.to_batches()), np.ones(len(refunds), bool)
         )
@@ -199,7 +190,7 @@ class _Import:
             return 0
         refunds = overlap.resolved(findings, findings.refunds)
         keys, repeats = RowKeys(findings.refunds).finish()
-        wanted = overlap.cancelling(refunds, shared, self._some_of(self._file.batches(), added))
+        wanted = overlap.cancelling(refunds, shared, overlap.some_of(self._file.batches(), added))
         refunds = refunds.set_column(2, "type", pa.repeat(REFUND, len(refunds)))
         return self._store_few(refunds.cast(EVENT_SCHEMA), keys, wanted & ~repeats[:])
 
@@ -220,16 +211,10 @@ class _Import:
 
     def _remember_ids(self, kept: Bits) -> None:
         """So that an event counts once if it is sent over HTTP as well."""
-        rows = self._some_of((rows.select(["id"]) for rows in self._file.as_written()), kept)
+        rows = overlap.some_of((rows.select(["id"]) for rows in self._file.as_written()), kept)
         ids = last_texts((some["id"] for some in rows), self._database.settings.dedupe_ids)
         for start in range(0, len(ids), CHUNK_ROWS):
             self._log.remember_ids(ids[start : start + CHUNK_ROWS].to_pylist())
-
-    @staticmethod
-    def _some_of(batches: Iterable[Any], wanted: Bits) -> Iterator[Any]:
-        done = 0
-        for rows in batches:
-            yield rows.filter(wanted[done : (done := done + len(rows))])
 
 
 def import_events(
@@ -240,9 +225,3 @@ def import_events(
     `after_chunk` gets the share of the file that is done, and the position so far.
     """
     return _Import(database, file).run(after_chunk)
-
-
-def was_loaded(database: Database, released: CheckedFile) -> bool:
-    """Whether version 1 has stored all of a file, given as it read it."""
-    stored = StoredKeys(database).hold(row_keys(released.as_written()), of_version_1=True)
-    return bool(stored) and not ~stored

@@ -9,6 +9,7 @@ from collections.abc import Iterable, Iterator
 from typing import Any
 
 import numpy as np
+import pyarrow as pa
 
 from freshrank.files.importing.bits import Bits
 from freshrank.files.importing.joins import Sieve, among, earlier_twins
@@ -18,13 +19,12 @@ from freshrank.models.kernels.jit import kernel
 from freshrank.store.live.ids import hash_text
 from freshrank.store.log import imported
 from freshrank.store.records.columns import is_blank
+from freshrank.store.records.events import EVENT_SCHEMA
 from freshrank.store.records.texts import Texts
 from freshrank.store.redis.database import Database
 
 CHUNK_ROWS = 10_000
 _CHUNKS_AT_ONCE = 25
-# Starts each of our chunks of keys. Version 1 writes none, and takes it for one more key.
-_MARK = b"format 2"
 
 
 @kernel
@@ -53,18 +53,24 @@ def contents(events: Any) -> U64:
     return keys
 
 
+def only(**columns: Any) -> Any:
+    """Events with nothing but these fields, so that no others count towards their keys."""
+    count = max(map(len, columns.values()))
+    return pa.table({f.name: columns.get(f.name, pa.nulls(count, f.type)) for f in EVENT_SCHEMA})
+
+
 class RowKeys:
     """Collects the key of each row. Identical rows with an `id` are one event, and share a key."""
 
-    def __init__(self, batches: Iterable[Any] = (), only: Sieve | None = None) -> None:
-        """Rows whose `contents` do not pass `only` are left out."""
-        self._only, self._contents, self._anonymous = only, Spill(np.uint64), Spill(bool)
+    def __init__(self, batches: Iterable[Any] = (), sieve: Sieve | None = None) -> None:
+        """Rows whose `contents` do not pass the `sieve` are left out."""
+        self._sieve, self._contents, self._anonymous = sieve, Spill(np.uint64), Spill(bool)
         for batch in batches:
             self.add(batch)
 
     def add(self, events: Any) -> None:
         found, anonymous = contents(events), np.asarray(events["id"].is_null())
-        kept = self._only.passes(found) if self._only else slice(None)
+        kept = self._sieve.passes(found) if self._sieve else slice(None)
         self._contents.append(found[kept])
         self._anonymous.append(anonymous[kept])
 
@@ -84,7 +90,7 @@ def row_keys(batches: Iterable[Any]) -> Spill:
 
 
 def packed(keys: U64) -> bytes:
-    return _MARK + keys.astype("<u8").tobytes()
+    return keys.astype("<u8").tobytes()
 
 
 class StoredKeys:
@@ -94,25 +100,21 @@ class StoredKeys:
         self._database = database
         self.chunks: int = database.call("LLEN", imported.ROWS)
 
-    def _read(self, start: int = 0, of_version_1: bool = False) -> Iterator[U64]:
+    def _read(self, start: int = 0) -> Iterator[U64]:
         for first in range(start, self.chunks, _CHUNKS_AT_ONCE):
             last = min(first + _CHUNKS_AT_ONCE, self.chunks) - 1
             chunks = self._database.call("LRANGE", imported.ROWS, first, last)
-            wanted = (chunk for chunk in chunks if not (of_version_1 and chunk.startswith(_MARK)))
-            yield np.frombuffer(b"".join(wanted), "<u8")
+            yield np.frombuffer(b"".join(chunks), "<u8")
 
     def read_on(self) -> Spill:
         """The keys that others have stored since the last look."""
         seen, self.chunks = self.chunks, self._database.call("LLEN", imported.ROWS)
         return Spill(np.uint64, self._read(seen))
 
-    def hold(self, keys: Spill, of_version_1: bool = False) -> Bits:
+    def hold(self, keys: Spill) -> Bits:
         if not (keys and self.chunks):
             return Bits(len(keys))
-        return among(keys, self._read(0, of_version_1))
-
-    def any_of_version_1(self) -> bool:
-        return any(map(len, self._read(0, of_version_1=True)))
+        return among(keys, self._read())
 
     def add(self, keys: Spill, chosen: Bits | None = None) -> None:
         """Store keys that come with no events: those `chosen`, or else those that are new.

@@ -1,24 +1,24 @@
 """What a file's rows have to do with the events that are stored: repeats, refunds and logins."""
 
 from collections import Counter, defaultdict
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from itertools import compress
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
 from freshrank.files.cells.table import Mask, present, truth
-from freshrank.files.checked import LINE, CheckedFile, Findings
+from freshrank.files.checked import CheckedFile, Findings
 from freshrank.files.importing.bits import Bits
 from freshrank.files.importing.joins import Sieve, among
-from freshrank.files.importing.keys import RowKeys, StoredKeys, contents, row_keys
+from freshrank.files.importing.keys import RowKeys, contents, only, row_keys
 from freshrank.files.importing.spill import Spill
 from freshrank.files.rows.events import means
 from freshrank.models.arrays import U64
 from freshrank.store.records.columns import is_blank
-from freshrank.store.records.events import EVENT_FORMAT, EVENT_SCHEMA, Event, event_table
+from freshrank.store.records.events import EVENT_SCHEMA, Event, event_table
 from freshrank.store.records.texts import Texts
 from freshrank.store.records.vocabulary import PURCHASE, REFUND, meaning
 
@@ -28,38 +28,16 @@ def rows_where(file: CheckedFile, condition: Callable[[Any], Mask]) -> Bits:
     return Bits.of(file.report.rows, map(condition, file.as_written()))
 
 
-def _lines(file: CheckedFile) -> Spill:
-    """Where each row stands in the file. The numbers are stirred, to be spread as hashes are."""
-    lines = (rows[LINE].to_numpy().astype(np.uint64) for rows in file.as_written())
-    return Spill(np.uint64, (some * np.uint64(0x9E3779B97F4A7C15) for some in lines))
-
-
-class Loaded(NamedTuple):
-    rows: Bits
-    whole: bool
-
-
-def loaded_by_version_1(file: CheckedFile, keys: StoredKeys) -> Loaded:
-    """The rows that version 1 has stored, whatever it took them for."""
-    nothing = Loaded(Bits(file.report.rows), False)
-    if not keys.any_of_version_1() or not (released := file.as_released()):
-        return nothing
-    with released:
-        stored = keys.hold(row_keys(released.as_written()), of_version_1=True)
-        theirs = _lines(released)
-    if not stored:
-        return nothing
-    if not (missing := ~stored):
-        return Loaded(~nothing.rows, True)
-    ours = _lines(file)
-    return Loaded(among(ours, theirs.chosen(stored)) - among(ours, theirs.chosen(missing)), False)
+def some_of(batches: Iterable[Any], wanted: Bits) -> Iterator[Any]:
+    done = 0
+    for rows in batches:
+        yield rows.filter(wanted[done : (done := done + len(rows))])
 
 
 def as_lines(events: Any) -> Any:
     """Rows that tell lines apart by their order, or else by their time, and never by their type."""
-    kept = {"user": events["user"], "item": events["item"], "over": events["basket"]}
-    kept["timestamp"] = pc.if_else(events["basket"].is_null(), events["timestamp"], None)
-    return EVENT_FORMAT.table(kept)
+    time = pc.if_else(events["basket"].is_null(), events["timestamp"], None)
+    return only(user=events["user"], item=events["item"], over=events["basket"], timestamp=time)
 
 
 def line_keys(batches: Iterable[Any]) -> Spill:
@@ -76,7 +54,7 @@ def _id_hashes(events: Any) -> U64:
 
 
 def _among_contents(count: int, batches: Iterable[Any]) -> RowKeys:
-    return RowKeys(only=Sieve(count, map(contents, batches)))
+    return RowKeys(sieve=Sieve(count, map(contents, batches)))
 
 
 class Overlap:
@@ -185,9 +163,7 @@ def _whoever(event: Event) -> tuple[Any, ...]:
     return event.item, event.basket or event.user, event.timestamp
 
 
-def cancellations(
-    file: CheckedFile, overlap: Overlap, imported: Mask, *, only_with_basket: bool
-) -> Any:
+def cancellations(file: CheckedFile, overlap: Overlap, imported: Mask) -> Any:
     """A refund for each stored purchase that the file says does not count.
 
     Those of its lines that were `imported` before may have gone to another user by a merge.
@@ -211,7 +187,7 @@ def cancellations(
         if event.basket:
             named = _line(event) in lines or _moment(event) in lines or _whoever(event) in merged
         else:
-            named = _moment(event) in moments and not only_with_basket
+            named = _moment(event) in moments
         if named and _line(event) not in kept and surplus[_moment(event)] > 0:
             surplus[_moment(event)] -= 1
             found.append(event._replace(type=REFUND, id=None, via=None))

@@ -1,55 +1,17 @@
-"""An event's numbers, and the fields that it can do without: value, basket and via."""
-
-from collections.abc import Callable
+"""The fields that an event can do without: value, basket and via."""
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
 from freshrank.files.cells import values
-from freshrank.files.cells.table import NO_ID, Chunk, Mask, present, truth
+from freshrank.files.cells.table import NO_ID, Chunk, Mask
 from freshrank.files.options import ReadOptions
 from freshrank.files.report import Report
-from freshrank.store.records.events import EVENT_FORMAT, EVENT_SCHEMA, HINTS, MAX_VALUE
+from freshrank.store.records.events import EVENT_SCHEMA, HINTS, MAX_VALUE
 from freshrank.store.records.tracking import VALUE_DIGITS
 
-# A minus before or after the number, or an accountant's brackets.
-NEGATIVE = r"^\s*'?[-−–(]\s*[0.,]*[1-9]|[1-9][0-9.,]*-\s*$"
-
-
-def _parsed(chunk: Chunk, field: str, parse: Callable[[str], float | None]) -> pa.Array:
-    cells = chunk.get(field)
-    try:
-        return cells.cast(pa.float64(), safe=False)
-    except pa.ArrowInvalid:
-        return values.convert(chunk, field, cells, parse, pa.float64())
-
-
-def numbers(
-    chunk: Chunk,
-    field: str,
-    least: float,
-    most: float,
-    parse: Callable[[str], float | None] = values.parse_number,
-) -> pa.Array:
-    if field not in chunk.cells:
-        return pa.nulls(len(chunk), pa.float64())
-    found = _parsed(chunk, field, parse)
-    usable = truth(pc.and_(pc.greater_equal(found, least), pc.less_equal(found, most)))
-    bounds = f"within ±{most:,.0f}" if least else f"from 0 to {most:,.0f}"
-    chunk.refuse(present(found) & ~usable, field, f"is not a number {bounds}")
-    return found
-
-
-def quantities(chunk: Chunk) -> tuple[pa.Array, Mask]:
-    """The quantities that are numbers, and which rows have a negative one, however it is spelt."""
-    if "quantity" not in chunk.cells:
-        return pa.nulls(len(chunk), pa.float64()), np.zeros(len(chunk), bool)
-    found = _parsed(Chunk(chunk.lines, chunk.cells), "quantity", values.parse_number)
-    negative = truth(pc.less(found, 0))
-    if found.null_count > chunk.cells["quantity"].null_count:
-        negative = negative | truth(pc.match_substring_regex(chunk.text("quantity"), NEGATIVE))
-    return found, negative
+_DETAILS = EVENT_SCHEMA.names[EVENT_SCHEMA.names.index("id") + 1 :]
 
 
 class Details:
@@ -64,8 +26,8 @@ class Details:
         self._report, self._native = report, native
 
     def read(self, chunk: Chunk, quantity: pa.Array, earning: Mask | None) -> list[pa.Array]:
-        """The later columns of events. Rows that are `earning` get a value from their price."""
-        found = {name: self._column(chunk, name) for name in EVENT_FORMAT.later_columns}
+        """The columns after `id`. Rows that are `earning` get a value from their price."""
+        found = {name: self._column(chunk, name) for name in _DETAILS}
         if earning is not None and earning.any():
             price, discount = (self._column(chunk, name) for name in ("price", "discount"))
             total = np.asarray(price) * np.abs(np.asarray(quantity.fill_null(1)))
@@ -85,7 +47,7 @@ class Details:
             cells = values.text(judged, field, self._max_id_bytes)
             judged.refuse(chunk.misfits.get(field, judged.bad), field, NO_ID)
         else:
-            cells = numbers(judged, field, 0, MAX_VALUE, values.parse_amount)
+            cells = values.numbers(judged, field, 0, MAX_VALUE, values.parse_amount)
         if not judged.bad.any():
             return cells
         if not strict:

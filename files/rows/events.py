@@ -1,30 +1,24 @@
 """Turns chunks of cells into checked events."""
 
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
 from freshrank.files.cells import shaping, values
-from freshrank.files.cells.table import Chunk, Mask, Table, present, truth
+from freshrank.files.cells.table import Chunk, Mask, Table, present, truth, where
 from freshrank.files.cells.times import Times
-from freshrank.files.checked import LINE, Findings
-from freshrank.files.columns.names import is_native
+from freshrank.files.cells.values import numbers, quantities
+from freshrank.files.checked import Findings
 from freshrank.files.columns.reading import Reading
 from freshrank.files.options import ReadOptions
 from freshrank.files.platforms.platform import REFUNDED
 from freshrank.files.report import BadFileError, Report, listing
 from freshrank.files.rows import orders
-from freshrank.files.rows.details import Details, numbers, quantities
+from freshrank.files.rows.details import Details
 from freshrank.files.rows.identities import Identities
-from freshrank.store.records.events import (
-    EVENT_SCHEMA,
-    MAX_RATING,
-    MAX_TYPE_BYTES,
-    format_timestamp,
-)
+from freshrank.store.records.events import EVENT_SCHEMA, MAX_RATING, MAX_TYPE_BYTES
 from freshrank.store.records.vocabulary import (
     KNOWN_TYPES,
     PREFER,
@@ -41,8 +35,7 @@ MAX_UNKNOWN_TYPES = 1000
 
 def means(kinds: pa.Array, *wanted: str) -> Mask:
     """Which of these types stand for one of those known types."""
-    words = [kind for kind in pc.unique(kinds).to_pylist() if kind and meaning(kind) in wanted]
-    return truth(pc.is_in(kinds, pa.array(words))) if words else np.zeros(len(kinds), bool)
+    return where(kinds, lambda kind: meaning(kind) in wanted)
 
 
 class EventRows:
@@ -60,30 +53,19 @@ class EventRows:
     ) -> None:
         self._table, self._reading, self._platform = table, reading, reading.platform
         self._report, self._max_id_bytes = report, max_id_bytes
-        native = table.typed and is_native(table.names, reading.mapping)
+        native = reading.native
         self._exact_types = native and report.columns.get("type") == "type"
         self._default_type = _default_type(options) or (PURCHASE if self._platform.orders else None)
         self._findings = Findings(self._platform)
         self._identities = Identities(table.names, reading, max_id_bytes, self._findings)
         self._details = Details(options, max_id_bytes, report, native=native)
         self._statuses = orders.Statuses(self._platform)
-        self._times = Times(options.date_order, report, native=native, micros=table.stored_layout)
+        self.times = Times(options.date_order, report, native=native, micros=table.stored_layout)
         self._renamed: dict[str, str] = {}
         self._untimed = self._unrated = self._unlisted = 0
 
-    @staticmethod
-    def records(rows: pa.RecordBatch) -> list[dict[str, Any]]:
-        return [
-            {
-                k: format_timestamp(v) if k == "timestamp" else v
-                for k, v in row.items()
-                if v is not None
-            }
-            for row in rows.to_pylist()
-        ]
-
     def batches(self) -> Iterator[pa.RecordBatch]:
-        """The good rows, each with its line. The others are counted in the report."""
+        """The good rows. The others are counted in the report."""
         chunks = self._table.chunks(self._reading.mapping)
         if self._platform.orders:
             wide = self._platform.sparse or "status" in self._reading.mapping
@@ -101,7 +83,7 @@ class EventRows:
         given = self._types(chunk)
         rating = self._ratings(chunk, given)
         kind = self._resolve(chunk, item, given, rating, over)
-        timestamp = self._times.read(chunk)
+        timestamp = self.times.read(chunk)
         quantity, negative = quantities(chunk)
         earning = means(kind, PURCHASE, REFUND) if "price" in chunk.cells else None
         details = self._details.read(chunk, quantity, earning)
@@ -134,7 +116,7 @@ class EventRows:
                 report.leave_out(reason, skip(rows))
         chunk.account(report, counted)
 
-        good, batch = counted & ~chunk.bad, batch.append_column(LINE, pa.array(chunk.lines))
+        good = counted & ~chunk.bad
         batch = batch if good.all() else batch.filter(good)
         self._untimed += batch["timestamp"].null_count
         self._unrated += batch["rating"].null_count
@@ -144,14 +126,8 @@ class EventRows:
             self._note_float_ids(batch)
         return batch
 
-    def revised(self, options: ReadOptions) -> ReadOptions:
-        """The options for another pass, if this one read its first dates the wrong way round."""
-        if self._times.guessed_wrong:
-            return options.model_copy(update={"date_order": self._times.order})
-        return options
-
     def finish(self) -> Findings:
-        self._times.finish()
+        self.times.finish()
         report, columns = self._report, self._report.columns
         if self._renamed:
             pairs = [f"{word} as {kind}" for word, kind in self._renamed.items()]

@@ -19,11 +19,8 @@ class Identities:
     def __init__(
         self, names: list[str], reading: Reading, max_id_bytes: int, findings: Findings
     ) -> None:
-        self._platform, self._findings, self._max_id_bytes = (
-            reading.platform,
-            findings,
-            max_id_bytes,
-        )
+        self._platform, self._findings = reading.platform, findings
+        self._max_id_bytes = max_id_bytes
         self._columns = {role: names[position] for role, position in reading.mapping.items()}
         self._zero_is_guest = False
         self._guests = 0

@@ -13,7 +13,7 @@ from freshrank.files.cells import shaping, values
 from freshrank.files.cells.attributes import Attributes, note_refused, typed
 from freshrank.files.cells.table import ATTRIBUTE, Chunk, Mask, Table, present
 from freshrank.files.cells.values import CellError
-from freshrank.files.checked import LINE, Findings
+from freshrank.files.checked import Findings
 from freshrank.files.columns.reading import Reading
 from freshrank.files.options import ReadOptions
 from freshrank.files.report import Report
@@ -23,6 +23,16 @@ from freshrank.store.records.items import ITEM_SCHEMA, MAX_ITEM_CATEGORIES, MAX_
 _NO_CATEGORIES = "(no genres listed)"
 _NOT_A_LIST = 'is not a list of categories such as ["a", "b"] or a|b'
 _GENRE = "genre "
+
+
+def item_records(rows: pa.RecordBatch) -> list[dict[str, Any]]:
+    """Items as the JSON objects that would import them again."""
+    found = [{k: v for k, v in row.items() if v is not None} for row in rows.to_pylist()]
+    for row in found:
+        if "attributes" in row:
+            given = msgspec.json.decode(row["attributes"]).items()
+            row["attributes"] = {name: value for name, value in given if value is not None}
+    return found
 
 
 class ItemRows:
@@ -45,18 +55,8 @@ class ItemRows:
         self._refused: dict[str, str] = {}
         self._hidden = 0
 
-    @staticmethod
-    def records(rows: pa.RecordBatch) -> list[dict[str, Any]]:
-        """Items as the JSON objects that would import them again."""
-        found = [{k: v for k, v in row.items() if v is not None} for row in rows.to_pylist()]
-        for row in found:
-            if "attributes" in row:
-                given = msgspec.json.decode(row["attributes"]).items()
-                row["attributes"] = {name: value for name, value in given if value is not None}
-        return found
-
     def batches(self) -> Iterator[pa.RecordBatch]:
-        """The good rows, each with its line. The others are counted in the report."""
+        """The good rows. The others are counted in the report."""
         chunks = self._table.chunks(self._mapping)
         if self._mapping.keys() & {"handle", "parent"}:
             chunks = shaping.windows(chunks, sys.maxsize)  # a variant may stand anywhere
@@ -77,8 +77,7 @@ class ItemRows:
         )
         chunk.account(self._report, counted)
         columns = [item, title, categories, hidden, self._attributes(chunk), deleted]
-        batch = pa.record_batch(columns, schema=self.schema)
-        batch = batch.append_column(LINE, pa.array(chunk.lines)).filter(counted & ~chunk.bad)
+        batch = pa.record_batch(columns, schema=self.schema).filter(counted & ~chunk.bad)
         self._hidden += batch["hidden"].true_count
         return batch
 
@@ -130,9 +129,6 @@ class ItemRows:
         if len(chunk):
             products.add_attributes(chunk, attributes, self._report)
         return attributes.column()
-
-    def revised(self, options: ReadOptions) -> ReadOptions:
-        return options
 
     def finish(self) -> Findings:
         report = self._report

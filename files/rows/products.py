@@ -9,13 +9,12 @@ import pyarrow.compute as pc
 
 from freshrank.files.cells import shaping
 from freshrank.files.cells.attributes import Attributes, typed
-from freshrank.files.cells.table import ATTRIBUTE, ELSE, Chunk, Mask, present, truth
-from freshrank.files.cells.values import CellError, parse_amount, parse_number
+from freshrank.files.cells.table import ATTRIBUTE, ELSE, Chunk, Mask, present, truth, where
+from freshrank.files.cells.values import NEGATIVE, CellError, numbers, parse_amount, parse_number
 from freshrank.files.columns.names import plain
 from freshrank.files.platforms.catalogues import NO_OPTIONS
 from freshrank.files.platforms.platform import OUT_OF_STOCK, OVERSOLD, Platform
 from freshrank.files.report import Report
-from freshrank.files.rows.details import NEGATIVE, numbers
 
 _OF_THE_PRODUCT = ("title", "categories", "more categories", "brand", "tags", "status", "published")
 # A comma that WooCommerce has not marked as part of a name.
@@ -33,8 +32,7 @@ def _options(chunk: Chunk) -> list[str]:
 
 def _is_among(cells: pa.Array, words: list[str] | tuple[str, ...]) -> Mask:
     """Whatever their case and spacing."""
-    found = [cell for cell in pc.unique(cells.drop_null()).to_pylist() if _key(cell) in words]
-    return truth(pc.is_in(cells, pa.array(found, pa.string())))
+    return where(cells, lambda cell: _key(cell) in words)
 
 
 def _key(cell: str) -> str:

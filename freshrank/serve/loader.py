@@ -10,14 +10,15 @@ from typing import TypeVar
 
 from freshrank import demo
 from freshrank.files import BadFileError, ReadOptions
-from freshrank.files.importing.catalogue import import_items, was_applied
-from freshrank.files.importing.importer import import_events, was_loaded
-from freshrank.files.reader import read_as_released, read_events, read_items
+from freshrank.files.importing.catalogue import import_items
+from freshrank.files.importing.importer import import_events
+from freshrank.files.reader import read_events, read_items
 from freshrank.serve import embedded
 from freshrank.serve.demo_guard import claim_for_demo
 from freshrank.settings import Settings
 from freshrank.store.archive.history import open_log
 from freshrank.store.jobs import Jobs
+from freshrank.store.log.imported import inherited_imports
 from freshrank.store.log.stream import Log
 from freshrank.store.records.entries import ScenarioChange
 from freshrank.store.records.positions import parse_position
@@ -46,6 +47,11 @@ def _persist(task: Callable[[], Result]) -> Result:
             time.sleep(_POLL_S)
 
 
+def _was_upgraded(database: Database) -> bool:
+    open_log(database)
+    return inherited_imports(database)
+
+
 def _import(
     settings: Settings, database: Database, path: Path, options: ReadOptions, items: bool
 ) -> int:
@@ -55,14 +61,9 @@ def _import(
             file = read(path, options, max_id_bytes=settings.max_id_bytes, progress=advance)
     except BadFileError as error:
         # A service that started with this file before an upgrade must start after it too.
-        released = read_as_released(path, options, settings.max_id_bytes, items=items)
-        if options.anew or not released:
+        if not (path.is_file() and _persist(lambda: _was_upgraded(database))):
             raise
-        with released:
-            loaded = was_applied if items else was_loaded
-            if not _persist(functools.partial(loaded, database, released)):
-                raise
-        log.warning("%s. Version 0.1 loaded it, so it is left as it is; see --anew", error)
+        log.error("%s. Nothing of it was stored now; version 0.1 may have loaded it", error)
         return 0
     with file:
         for line in file.report.lines():

@@ -12,7 +12,7 @@ from fastapi.responses import StreamingResponse
 from pydantic import BaseModel, Field
 
 from freshrank.files import ReadOptions, Report
-from freshrank.files.importing.catalogue import item_records
+from freshrank.files.importing.catalogue import exported_items
 from freshrank.service.context import Ctx
 from freshrank.service.http import answers
 from freshrank.service.http.bodies import chunks
@@ -98,7 +98,7 @@ async def export_events(context: Ctx, query: Annotated[ExportQuery, Query()]) ->
     """Every event as NDJSON, oldest first, or else the whole catalogue."""
     try:
         if query.catalogue:
-            parts = item_records(await context.storage.catalogue())
+            parts = exported_items(await context.storage.catalogue())
         else:
             parts = map(records, await context.storage.all_events())
     except OSError as error:

@@ -24,6 +24,7 @@ MAX_STORED_EVENTS = 2_000_000_000
 EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 MICROSECOND = timedelta(microseconds=1)
 LATEST_US = (datetime(2100, 1, 1, tzinfo=UTC) - EPOCH) // MICROSECOND
+OUT_OF_RANGE = "must lie between 1970 and 2100; check its unit"
 # As seconds this would be the year 5138; as milliseconds it is 1973.
 MILLISECONDS_FROM = 1e11
 
@@ -129,6 +130,11 @@ def resolve_type(item: str, kind: str | None, rating: float | None, over: str | 
 _NUMBER = re.compile(r"-?[0-9]{1,20}(\.[0-9]+)?")
 
 
+def from_epoch(number: Any) -> Any:
+    """Microseconds from epoch seconds or milliseconds: of one number, or of an array."""
+    return number * (1_000_000 - 999_000 * (number >= MILLISECONDS_FROM))
+
+
 def parse_timestamp(value: str | float) -> int:
     """Microseconds from ISO 8601 (UTC unless it says otherwise), epoch seconds or milliseconds."""
     micros: float
@@ -143,10 +149,9 @@ def parse_timestamp(value: str | float) -> int:
                 "or epoch seconds or milliseconds",
             ) from None
     else:
-        number = float(value) if isinstance(value, str) else value
-        micros = number * (1000 if number >= MILLISECONDS_FROM else 1_000_000)
+        micros = from_epoch(float(value) if isinstance(value, str) else value)
     if not 0 <= micros < LATEST_US:
-        raise FieldError("timestamp", "must lie between 1970 and 2100; check its unit")
+        raise FieldError("timestamp", OUT_OF_RANGE)
     return round(micros)
 
 

@@ -6,14 +6,14 @@ import pytest
 
 from freshrank.files import ReadOptions
 from freshrank.files.reader import read_items
-from freshrank.files.rows.items import ItemRows
+from freshrank.files.rows.items import item_records
 
 
 @pytest.fixture
 def catalogue(saved):
     def read(content, **options):
         with read_items(saved(content), ReadOptions(**options)) as file:
-            rows = [row for batch in file.batches() for row in ItemRows.records(batch)]
+            rows = [row for batch in file.batches() for row in item_records(batch)]
             return {row.pop("item"): row for row in rows}, file.report
 
     return read

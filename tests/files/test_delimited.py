@@ -55,15 +55,24 @@ def test_files_as_people_save_them(events, form):
 )
 def test_other_code_pages_need_naming(events, refusal, encoding, word):
     content = f"user,item\nann,a\nann,{word}\n".encode(encoding)
-    assert "line 3 is neither UTF-8 nor Windows-1252" in str(refusal(content))
-    assert "line 3 is not utf-8" in str(refusal(content, encoding="utf-8"))
+    for error in refusal(content), refusal(content, encoding="utf-8"):
+        assert "line 3 is not utf-8" in str(error) and "--encoding" in str(error)
     assert events(content, encoding=encoding)[0][1][1] == word
 
 
-def test_one_stray_byte_leaves_the_rest_as_utf8(events):
-    rows, report = events("user,item\nann,商品\n".encode() + b"ann,caf\xe9\n")
-    assert [row[1] for row in rows] == ["商品", "café"]
-    assert "first on line 3" in report.notes[0]
+@pytest.mark.parametrize("encoding", ["cp1252", "utf-8", "utf-16", "utf-16-le", "utf-32"])
+@pytest.mark.parametrize("word", ["niño", "Größe", "£9", "9,50 €", "Tom’s", "ÄÖÜ", "Acme™", "É"])
+def test_one_word_is_enough_wherever_it_stands(events, small_blocks, encoding, word):
+    for above in (0, 40):
+        rows, report = events(("user;item\n" + "a;b\n" * above + f"a;{word}\n").encode(encoding))
+        assert rows[-1][1] == word
+        assert any("Windows-1252" in note for note in report.notes) == (encoding == "cp1252")
+
+
+@pytest.mark.parametrize("word", ["商品", "crème"])
+def test_utf8_with_a_stray_byte_is_refused_and_not_garbled(refusal, word):
+    content = f"user,item\nann,{word}\n".encode() + b"ann,caf\xe9\n"
+    assert "line 3 is not utf-8" in str(refusal(content))
 
 
 @pytest.mark.parametrize("ending", ["\n", "\r\n"])

@@ -94,6 +94,13 @@ def test_braces_in_text_do_not_split_an_array(events, item):
     assert [row[:2] for row in events(json.dumps(records))[0]] == [("u", "i"), (str(item), "j")]
 
 
+@pytest.mark.parametrize("gap", [",", ',\n  // a "{" in a remark\n', ", // so\n"])
+def test_nested_objects_of_an_array_end_where_their_braces_do(events, small_blocks, gap):
+    records = [{"user": 'a\\"}', "item": n, "x": {"y": [{}, {"z": "{"}]}} for n in range(20)]
+    content = '{"data": [' + gap.join(map(json.dumps, records)) + '], "next": {"item": 1}}'
+    assert [row[:2] for row in events(content)[0]] == [('a\\"}', str(n)) for n in range(20)]
+
+
 def test_a_key_that_is_needed_may_come_late(events, small_blocks):
     rows, report = events('{"sku": "a"}\n' * 30 + '{"sku": "b", "userId": 1, "id": 5}\n')
     assert (rows, report.no_user) == ([("1", "b", "view", None, None, None, None)], 30)

@@ -4,7 +4,7 @@ import pytest
 
 from freshrank.files import BadFileError, ReadOptions
 from freshrank.files.reader import read_events, read_items
-from freshrank.files.rows.items import ItemRows
+from freshrank.files.rows.items import item_records
 from tests.needs import data_file
 
 
@@ -29,7 +29,7 @@ def read(saved):
 def catalogue(saved):
     def by_item(name):
         with read_items(saved(sample(name))) as file:
-            rows = [row for batch in file.batches() for row in ItemRows.records(batch)]
+            rows = [row for batch in file.batches() for row in item_records(batch)]
         assert len(distinct(rows, "item")) == len(rows)
         return {row["item"]: row | row.get("attributes", {}) for row in rows}
 

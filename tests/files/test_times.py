@@ -3,7 +3,7 @@ from datetime import UTC, datetime, timedelta
 
 import pytest
 
-from freshrank.store.records.events import parse_timestamp
+from freshrank.store.records.events import FieldError, parse_timestamp
 
 
 def column(*times):
@@ -38,6 +38,22 @@ def column(*times):
 )
 def test_spellings(events, spelling, iso):
     assert events(column(spelling))[0][0][5] == parse_timestamp(iso)
+
+
+@pytest.mark.parametrize(
+    "time",
+    [
+        *("2026-01-25", "2026-01-25T22", "2026-01-25 22:30:05,5", "20260125T223005+0530"),
+        *("2026-01-25T22:30:05.1234567-01:00", "99999999999.0", "100000000000", "1769380205.25"),
+        *("2099-12-31T23:59:59.999999Z", "2100-01-01", "1970-01-01T00:00+01:00", "-1", "0"),
+    ],
+)
+def test_a_file_and_a_request_agree(events, time):
+    try:
+        expected = [parse_timestamp(time)]
+    except FieldError:
+        expected = []
+    assert [row[5] for row in events(column(time), skip_bad_rows=True)[0]] == expected
 
 
 def test_mixed_spellings_agree_with_the_standard_library(events):

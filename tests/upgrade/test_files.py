@@ -14,7 +14,9 @@ BASKETS = "oat milk,tea,red jam\ntea,red jam\nred jam,tea,oat milk\noat milk,red
 PRODUCTS = 'ID,SKU,Name,Published,In stock?,Regular price,Categories\n1,S2,Mug,1,1,9,"A, B"\n'
 
 
-def test_what_the_release_loaded_adds_nothing_until_it_is_read_anew(release, launch, tmp_path):
+def test_what_the_release_loaded_adds_nothing_and_a_longer_file_its_new_lines(
+    release, launch, tmp_path
+):
     orders, products, plain = (tmp_path / f"{name}.csv" for name in ("orders", "products", "plain"))
     orders.write_text(ORDERS)
     products.write_text(PRODUCTS)
@@ -31,17 +33,17 @@ def test_what_the_release_loaded_adds_nothing_until_it_is_read_anew(release, lau
 
     new = launch(TODAY, tmp_path / "data", *files).wait_ready()
     assert (new.export(), new.get("/v1/items/S2")["title"]) == (before, "Edited")
-    assert "--anew" in new.log()
+    assert "version 0.1 loaded them" in new.log()
 
-    def imported(*flags):
-        return int(run_command("import", orders, "--url", new.url, *flags).stdout.split()[1])
+    def imported():
+        return int(run_command("import", orders, "--url", new.url).stdout.split()[1])
 
     orders.write_text(ORDERS + "4,Completed,2026-03-04 09:00,c4@example.com,S5,1,9\n")
-    assert [imported(), imported("--anew"), imported("--anew")] == [1, 6, 0]
+    assert [imported(), imported()] == [1, 0]
 
     products.write_text(PRODUCTS.replace(",9,", ",8,"))
     orders.write_text(BASKETS)  # refused today, which must not stop the start
     new.kill()
     mug = new.start().get("/v1/items/S2")
     assert (mug["categories"], mug["attributes"]["price"]) == (["A", "B"], 8)
-    assert len(new.export()) == len(before) + 7
+    assert len(new.export()) == len(before) + 1

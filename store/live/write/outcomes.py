@@ -31,8 +31,14 @@ def _kind(word: str) -> int:
     return _KINDS.get(vocabulary.meaning(word) or "", rules.OTHER)
 
 
-def _basket(basket: str) -> int:
-    return xxhash.xxh32_intdigest(basket.encode()) >> 1 or 1
+def basket_hashes(column: Any, dtype: Any) -> Array:
+    """A hash that is 0 for no basket only, in the ledger's 16 bits or an outcome's 31."""
+
+    def folded(basket: str) -> int:
+        whole = xxhash.xxh32_intdigest(basket.encode())
+        return whole % 0xFFFF + 1 if dtype is np.uint16 else whole >> 1 or 1
+
+    return _mapped(column, folded, dtype)
 
 
 def note(state: State, events: Any) -> I32:
@@ -47,7 +53,7 @@ def note(state: State, events: Any) -> I32:
         sent = events["sent" if "sent" in events.column_names else "timestamp"]
         rows["sent"] = numbers(sent, 0, np.int64)[noted]
         rows["value"] = numbers(events["value"], np.nan, np.float64)[noted]
-        rows["basket"] = _mapped(events["basket"], _basket, np.int32)[noted]
+        rows["basket"] = basket_hashes(events["basket"], np.int32)[noted]
         places[noted] = np.arange(first, first + len(noted))
         state.outcomes.last[0] += len(noted)
     return places

@@ -8,9 +8,8 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
-import xxhash
 
-from freshrank.models.arrays import F32, I32, U16
+from freshrank.models.arrays import F32, I32
 from freshrank.models.online import tables as t
 from freshrank.models.online.atomics import publish
 from freshrank.models.online.learn import absorb, learn, refresh
@@ -39,15 +38,6 @@ from freshrank.store.records.vocabulary import KNOWN_TYPES, VIEW, TypeTable, des
 _FEW_ROWS = 1000
 _ROWS_AT_ONCE = 1 << 18
 _IN_ORDER = np.zeros(0, np.int32)
-
-
-def _basket_hashes(column: Any) -> U16:
-    if is_blank(column):
-        return np.zeros(len(column), np.uint16)
-    coded = Coded.of(column)
-    baskets = coded.distinct().cast(pa.large_binary()).to_pylist()
-    hashes = [xxhash.xxh32_intdigest(basket) % 0xFFFF + 1 for basket in baskets]
-    return coded.spread(np.array(hashes, np.uint16), 0)
 
 
 def _times(column: Any) -> Any:
@@ -142,7 +132,7 @@ class Writer:
             numbers(events["rating"], np.nan, np.float32),
             self._rows("type_ids", events["type"]),
             _times(events["timestamp"]),
-            _basket_hashes(events["basket"]),
+            outcomes.basket_hashes(events["basket"], np.uint16),
             outcomes.note(self.state, events),
         )
 
