@@ -179,7 +179,8 @@ def test_api_page_lists_every_route_and_sends(page, films):
 
 def test_api_page_shows_every_digit_of_a_large_integer(page, films):
     films.put({"item": "huge-1", "attributes": {"code": 2**53 + 1}})
-    page.open(films, "docs#/items/get_item_by_query")
+    page.open(films, "docs")
+    page.click("#operations-items-get_item_by_query .opblock-summary-control")
     assert json.loads(execute(page, item="huge-1"))["attributes"] == {"code": 2**53 + 1}
     films.call("DELETE", "/v1/items/huge-1", wait=True)
 
