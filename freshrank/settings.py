@@ -1,12 +1,11 @@
 """Every setting. A flag beats a FRESHRANK_* variable, which beats the TOML file."""
 
-import json
 import tomllib
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Annotated, Any, Literal, get_args
 
-from pydantic import BaseModel, ConfigDict, Field, SecretStr, ValidationError, field_validator
+from pydantic import BaseModel, ConfigDict, Field, ValidationError, field_validator
 from pydantic_settings import (
     BaseSettings,
     EnvSettingsSource,
@@ -85,13 +84,6 @@ class Settings(WorkerSettings, ReadOptions, DatabaseSettings, ApiSettings, Serve
     @property
     def folder(self) -> Path:
         return self.data_dir or Path("freshrank-demo" if self.demo else "freshrank-data")
-
-    def to_json(self) -> str:
-        """For a child process. Unlike `model_dump_json`, it keeps secrets readable."""
-        return json.dumps(
-            self.model_dump(exclude_unset=True),
-            default=lambda v: v.get_secret_value() if isinstance(v, SecretStr) else str(v),
-        )
 
 
 class _Environment(BaseSettings, Settings):

@@ -135,7 +135,9 @@ class Run:
             wait_for(lambda: not any(map(is_alive, children)), what="orphans to end")
             service.start()
         else:
-            before = service.pids(target)
+            before = wait_for(
+                lambda: service.pids(target)
+            )  # an idle trainer makes way for a new one
             os.kill(before[0], signal.SIGKILL)
             wait_for(lambda: len(set(service.pids(target)) - {before[0]}) == len(before))
         wait_for(lambda: service.http.post("/v1/events?wait=true", json=[]).status_code == 200, 200)

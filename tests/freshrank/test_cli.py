@@ -27,7 +27,6 @@ def test_a_flag_beats_a_variable_which_beats_the_file(tmp_path, monkeypatch):
     assert (settings.port, settings.workers, settings.max_k) == (100, 20, 3)
     assert (settings.roles, settings.fixed()) == (("api", "updater"), {"rank": 8})
     assert (settings.types()["share"], settings.types()["cart"]) == ((3, 1), (2, 3))
-    assert type(settings).model_validate_json(settings.to_json()) == settings
     assert settings.admin_key.get_secret_value() == "007"
 
 
@@ -92,8 +91,8 @@ def test_evaluate_does_not_look_for_the_columns_of_events_in_the_catalogue(tmp_p
     assert "too few to evaluate" in said
 
 
-def test_a_dry_run_compares_ids_with_the_catalogue_if_a_service_answers(serve, tmp_path):
-    service, path = serve(*STILL), tmp_path / "events.csv"
+def test_a_dry_run_compares_ids_with_the_catalogue_if_a_service_answers(local, tmp_path):
+    service, path = local(*STILL), tmp_path / "events.csv"
     service.put({"item": "41", "title": "Plain Pin"})
 
     def dry_run(content, url=service.url):
@@ -123,8 +122,8 @@ def on_a_terminal(*arguments):
     return shown.decode()
 
 
-def test_import_status_retrain_and_recommend(serve, tmp_path):
-    service = serve(*STILL)
+def test_import_status_retrain_and_recommend(local, tmp_path):
+    service = local(*STILL)
     url = "--url", service.url
     (path := tmp_path / "events.csv").write_text(
         "Customer;SKU\n" + "".join(f"{e['user']};{e['item']}\n" for e in grouped_events())

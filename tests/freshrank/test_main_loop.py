@@ -1,4 +1,4 @@
-"""The whole loop, through `freshrank serve` and real processes."""
+"""The whole loop, from an event to a model and a rollback."""
 
 import random
 import signal
@@ -6,10 +6,12 @@ import threading
 from collections import Counter
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
+from unittest import mock
 
 import pytest
 
 from freshrank.store.replica.folder import Replica
+from freshrank.workers.trainer.loop import Trainer
 from tests.harness import STILL, grouped_events, is_alive, wait_for
 from tests.needs import data_file
 
@@ -60,9 +62,9 @@ def stream_under_load(service, items, count):
 def test_real_log_stream_retrain_and_kill(serve, storage):
     path = data_file("movietweetings-100k/ratings.dat")
     rows = [line.split("::") for line in path.read_text().splitlines()]
-    # The external server's run is about storage, so it fixes the costliest settings.
-    fixed = "--rank 16 --iterations 3 --no-rerank --reg 5 --missing-weight 0.1 --taste-reg 200"
-    quick = fixed.split() if storage else ()
+    # This is about processes and storage, so it fixes the settings that are costliest to tune.
+    fixed = "--rank 16 --iterations 3 --reg 5 --missing-weight 0.1 --taste-reg 200"
+    quick = fixed.split() + ["--no-rerank"] * bool(storage)
     service = serve("--workers", "2", "--load", path, *storage, *STILL, *quick)
     status = service.status()
     assert (status["events"], status["users"], status["items"]) == (100_000, 16_554, 10_506)
@@ -130,8 +132,8 @@ def test_empty_service_becomes_personal_by_itself_and_stops_cleanly(serve, stora
     assert not Path("/dev/shm", Replica(service.folder).name).exists()
 
 
-def test_schedule_retrains_only_after_a_change(serve):
-    service = serve("--retrain-growth", "0", "--retrain-interval-s", "0.5")
+def test_schedule_retrains_only_after_a_change(local):
+    service = local("--retrain-growth", "0", "--retrain-interval-s", "0.5")
     assert service.retrain() == 1
     service.send({"user": "x", "item": "a"})
     service.send(grouped_events())
@@ -139,8 +141,8 @@ def test_schedule_retrains_only_after_a_change(serve):
     assert service.get("/v1/admin/models")["models"][-1]["events"] == 321
 
 
-def test_rollback_keeps_events_and_holds_until_a_retrain_is_asked_for(serve):
-    service = serve("--keep-models", "3", "--rank", "8")
+def test_rollback_keeps_events_and_holds_until_a_retrain_is_asked_for(local):
+    service = local("--keep-models", "3", "--rank", "8")
     service.send(grouped_events())
     wait_for(lambda: service.status()["model"])
     service.retrain(tune=True)
@@ -149,8 +151,11 @@ def test_rollback_keeps_events_and_holds_until_a_retrain_is_asked_for(serve):
     assert (service.status()["model"], service.status()["events"]) == (1, 321)
     assert "a1" not in service.recommend(user="late", k=100)
 
-    # History doubles. A restart takes longer than the trainer would wait before acting on it.
+    # History doubles, and the trainer looks at that and sees no reason to act.
     service.send(grouped_events(groups="cd"))
+    with mock.patch.object(Trainer, "_settled", return_value=None) as settled:
+        wait_for(lambda: settled.call_count > 1)
+    settled.assert_called_with(None)
     assert service.stop() == 0
     assert service.start().settled()["model"] == 1
     assert {item[0] for item in service.recommend(user="c-u1", k=5)} == {"c"}
@@ -165,8 +170,8 @@ def test_rollback_keeps_events_and_holds_until_a_retrain_is_asked_for(serve):
     assert service.http.post("/v1/admin/models/1/activate").status_code == 404
 
 
-def test_a_clearly_worse_model_is_rejected_and_the_live_one_stays(serve):
-    service = serve(*STILL)
+def test_a_clearly_worse_model_is_rejected_and_the_live_one_stays(local):
+    service = local(*STILL)
     service.send(grouped_events(users=40, items=40, each=12, groups="abcdefgh"))
     assert service.retrain(tune=False) == 1
     before = service.recommend(user="a-u1")

@@ -204,8 +204,8 @@ def test_phone_width_and_dark_mode(page, films):
     emulate("Emulation.clearDeviceMetricsOverride", {})
 
 
-def test_from_a_locked_empty_service_to_recommendations(page, serve, tmp_path):
-    service = serve(env={"FRESHRANK_API_KEY": "api", "FRESHRANK_ADMIN_KEY": "admin"}, key="admin")
+def test_from_a_locked_empty_service_to_recommendations(page, local, tmp_path):
+    service = local(env={"FRESHRANK_API_KEY": "api", "FRESHRANK_ADMIN_KEY": "admin"}, key="admin")
     page.open(service)
     for key, complaint in (("wrong", "not right"), ("api", "needs the admin key")):
         page.find("#key").send_keys(key, Keys.ENTER)
@@ -257,5 +257,5 @@ def test_from_a_locked_empty_service_to_recommendations(page, serve, tmp_path):
     page.click("#data-next a")
     page.click("#list .like")
     page.see("#list .why", "Because you liked Film")
-    service.kill()
+    service.stop()
     page.see("#outage", "does not answer")

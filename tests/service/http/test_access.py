@@ -36,6 +36,10 @@ def test_every_route_needs_the_right_key_and_no_secret_is_logged(serve, tmp_path
                 assert refusals == [401, 401, None, None], path
         for path in ("/", "/docs"):
             assert service.http.get(path).status_code == 200
+        api = {"Authorization": f"Bearer {API}"}
+        assert service.http.post("/v1/admin/preview/recommend", headers=api).status_code == 403
+        for path in ("/segment", "/segment/v1/import", "/v1/batch"):
+            assert service.http.post(path, json={"batch": []}).status_code == 401
 
         wrong = run_command("status", "--url", service.url, "--key", API)
         assert (wrong.returncode, wrong.stderr.count("\n")) == (1, 1)

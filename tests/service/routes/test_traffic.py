@@ -141,8 +141,8 @@ def test_events_past_retention_are_dropped_on_arrival_and_counted(serve):
     assert service.log().count("serving") == 1
 
 
-def test_a_restart_with_other_weights_applies_them(serve):
-    service = serve(*STILL)
+def test_a_restart_with_other_weights_applies_them(local):
+    service = local(*STILL)
     shown = [{"user": f"u{n}", "item": "shown", "type": "impression"} for n in range(9)]
     service.send([*shown, {"user": "u0", "item": "viewed"}])
     assert trending(service, 1) == ["viewed"]
