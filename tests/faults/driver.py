@@ -137,7 +137,7 @@ class Run:
         else:
             before = wait_for(
                 lambda: service.pids(target)
-            )  # an idle trainer makes way for a new one
+            )  # a trainer may be between two lives
             os.kill(before[0], signal.SIGKILL)
             wait_for(lambda: len(set(service.pids(target)) - {before[0]}) == len(before))
         wait_for(lambda: service.http.post("/v1/events?wait=true", json=[]).status_code == 200, 200)
