@@ -13,7 +13,11 @@ class FormatError(FreshrankError):
     """Stored data that this release cannot open."""
 
 
-class NewerFormatError(FormatError):
+class IncompatibleError(FormatError):
+    """Stored data that no waiting will make usable, so the service stops."""
+
+
+class NewerFormatError(IncompatibleError):
     """Data stored by a later release. It is left untouched."""
 
     def __init__(self, what: object, novelty: str) -> None:

@@ -33,7 +33,7 @@ store_on() {
         echo "the tests would not run $program, as '$version'" >&2
         exit 1
     fi
-    "$python" -m pytest --quiet tests/store/redis tests/faults/test_recovery.py
+    "$python" -m pytest --quiet tests/store/{redis,archive,repair} tests/faults/test_recovery.py
 }
 
 install k8s "kubernetes-client kubernetes-server etcd"

@@ -6,8 +6,6 @@ from typing import Generic, TypeVar
 from freshrank.store.redis.database import Database
 from freshrank.store.replica.tables import LiveTables
 
-DEFAULT = "default"
-
 Settings = TypeVar("Settings", covariant=True)
 
 

@@ -17,13 +17,15 @@ import psutil
 import redis
 
 from freshrank.serve.embedded import socket_path
+from freshrank.store.redis.database import DEFAULT_TENANT
 from freshrank.store.replica.folder import Replica
 from freshrank.store.replica.tables import LiveTables
-from freshrank.store.shop import DEFAULT
 
 COMMAND = (sys.executable, "-m", "freshrank")
 # Flags that keep the model and the snapshots still unless a test asks for a change.
 STILL = ("--retrain-growth", "0", "--retrain-interval-s", "0")
+# What the keys of a service start with, unless it is given another prefix.
+KEYS = "freshrank:tenant:default:"
 
 
 def wait_for(condition, timeout_s=60, what=None):
@@ -166,7 +168,7 @@ class Service:
 
     @property
     def tables(self):
-        return LiveTables(Replica(self.folder), DEFAULT)
+        return LiveTables(Replica(self.folder), DEFAULT_TENANT)
 
     def redis(self):
         """A client of the embedded server."""

@@ -15,7 +15,7 @@ from freshrank.files.importing.keys import CHUNK_ROWS
 from freshrank.files.platforms.catalogues import ITEMS
 from freshrank.files.rows.items import item_records
 from freshrank.store.archive.categories import admit_categories
-from freshrank.store.archive.history import current_catalogue, open_log
+from freshrank.store.archive.history import current_catalogue
 from freshrank.store.log import imported
 from freshrank.store.log.stream import Log
 from freshrank.store.records import entries
@@ -58,7 +58,7 @@ def _is_inherited(database: Database, file: CheckedFile, changes: Any) -> bool:
 def import_items(database: Database, file: CheckedFile, once: bool = False) -> Imported:
     """Upsert the file's items. With `once`, a file loaded before leaves later edits alone."""
     log, changes = Log(database), _changes(file)
-    position, count = open_log(database).position, len(changes)
+    position, count = log.head().position, len(changes)
     digest = _digest(changes) if once else b""
     upgraded = once and imported.inherited_imports(database)
     if once and _was_loaded(database, digest):

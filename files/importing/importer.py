@@ -14,22 +14,19 @@ from freshrank.files.importing import overlap
 from freshrank.files.importing.bits import Bits
 from freshrank.files.importing.inherited import loaded_before
 from freshrank.files.importing.joins import among
-from freshrank.files.importing.keys import CHUNK_ROWS, RowKeys, StoredKeys, packed, row_keys
+from freshrank.files.importing.keys import CHUNK_ROWS, RowKeys, StoredKeys, row_keys
 from freshrank.files.importing.overlap import Overlap
 from freshrank.files.importing.spill import Spill
 from freshrank.models.arrays import U64
-from freshrank.store.archive.history import current_catalogue, open_log, read_history
+from freshrank.store.archive.history import current_catalogue, read_history
 from freshrank.store.log import imported
-from freshrank.store.log.stream import LOG_KEYS, Log
+from freshrank.store.log.stream import Log
 from freshrank.store.records import entries
 from freshrank.store.records.columns import last_texts
 from freshrank.store.records.events import EVENT_SCHEMA, Event, event_table
-from freshrank.store.records.positions import parse_position
 from freshrank.store.records.vocabulary import REFUND
 from freshrank.store.redis.database import Database, UnavailableError
 from freshrank.store.redis.errors import require_room
-
-_APPEND_CHUNK = f"redis.call('SET', KEYS[5], 1, 'EX', 10) {imported.APPEND_ROWS}"
 
 
 class Imported(NamedTuple):
@@ -76,7 +73,7 @@ class _Import:
 
     def __init__(self, database: Database, file: CheckedFile) -> None:
         self._database, self._log, self._file = database, Log(database), file
-        self.position = open_log(database).position
+        self.position = self._log.head().position
         self._now, self._oldest = time.time_ns() // 1000, database.settings.oldest_kept()
         self._stored = StoredKeys(database)
         self._keys, repeats = RowKeys(file.as_written()).finish()
@@ -136,17 +133,9 @@ class _Import:
         """Store those of at most `CHUNK_ROWS` events that are `new`, with their keys."""
         events = events.set_column(5, "timestamp", events["timestamp"].fill_null(self._now))
         while count := int(new.sum()):
-            result = self._database.script(
-                _APPEND_CHUNK,
-                (*LOG_KEYS, imported.ROWS, imported.IMPORTING),
-                *entries.encode(entries.Events(events.filter(new))),
-                count,
-                packed(keys[new]),
-                self._stored.chunks,
-                replicated=True,
-            )
-            if result:
-                self.position = parse_position(result)
+            rows = events.filter(new), keys[new]
+            if position := imported.append_rows(self._database, *rows, self._stored.chunks):
+                self.position = position
                 self._stored.chunks += 1
                 break
             # Another import is running, perhaps of the same file.
@@ -213,8 +202,7 @@ class _Import:
         """So that an event counts once if it is sent over HTTP as well."""
         rows = overlap.some_of((rows.select(["id"]) for rows in self._file.as_written()), kept)
         ids = last_texts((some["id"] for some in rows), self._database.settings.dedupe_ids)
-        for start in range(0, len(ids), CHUNK_ROWS):
-            self._log.remember_ids(ids[start : start + CHUNK_ROWS].to_pylist())
+        self._log.remember_ids(ids)
 
 
 def import_events(

@@ -89,10 +89,6 @@ def row_keys(batches: Iterable[Any]) -> Spill:
     return RowKeys(batches).finish()[0]
 
 
-def packed(keys: U64) -> bytes:
-    return keys.astype("<u8").tobytes()
-
-
 class StoredKeys:
     """The keys of every row that was ever imported, as far as the first `chunks` of them go."""
 
@@ -123,4 +119,5 @@ class StoredKeys:
         """
         for some in keys.chosen(~self.hold(keys) if chosen is None else chosen):
             for at in range(0, len(some), CHUNK_ROWS):
-                imported.add(self._database, imported.ROWS, packed(some[at : at + CHUNK_ROWS]))
+                chunk = some[at : at + CHUNK_ROWS].astype("<u8").tobytes()
+                imported.add(self._database, imported.ROWS, chunk)

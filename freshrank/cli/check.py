@@ -17,10 +17,14 @@ from freshrank.models.errors import FreshrankError, InvalidInputError
 from freshrank.serve import embedded
 from freshrank.serve.programs import choose_server
 from freshrank.settings import Settings, load_settings
+from freshrank.store.opening import open_store
 from freshrank.store.redis.database import Database, UnavailableError
+from freshrank.store.redis.errors import NotOpenError
 from freshrank.store.redis.server import require_usable
 from freshrank.store.repair import check as store_check
 from freshrank.store.replica.folder import Replica, try_lock
+
+_SIGNS_OF_DATA = "/head", "/log", "/manifest", "head", "log", "manifest", "archive"
 
 
 @contextlib.contextmanager
@@ -58,10 +62,15 @@ def _directly(settings: Settings, repair: bool, accept_loss: bool) -> dict[str, 
         else:
             database = stack.enter_context(_own_server(settings))
         require_usable(database)
-        if not any(database.call("EXISTS", key) for key in ("head", "log", "manifest", "archive")):
+        if not any(database.call("EXISTS", key) for key in _SIGNS_OF_DATA):
             raise FreshrankError(
                 f"Redis holds nothing under {settings.redis_prefix!r}; check --redis-prefix"
             )
+        while True:
+            with contextlib.suppress(NotOpenError):
+                open_store(database)
+                break
+            time.sleep(0.2)
         return store_check.check(database, repair, accept_loss)._asdict()
 
 

@@ -8,10 +8,10 @@ from urllib.parse import quote
 
 from freshrank.models.errors import FreshrankError
 from freshrank.settings import Settings
-from freshrank.store.redis.database import Database
+from freshrank.store.redis.database import DEFAULT_TENANT, Database
 from freshrank.store.replica.folder import Replica
 from freshrank.store.replica.tables import LiveTables
-from freshrank.store.shop import DEFAULT, Shop
+from freshrank.store.shop import Shop
 
 _LONGEST_SOCKET_PATH = 100
 # Long work, unlike a request, can wait for a Redis that is busy.
@@ -46,7 +46,9 @@ def shops(settings: Settings, replica: Replica) -> Iterator[list[Shop[Settings]]
         contextlib.closing(connect(settings, replica)) as patient,
         contextlib.closing(connect(settings, replica, patient=False)) as hurried,
     ):
-        yield [Shop(DEFAULT, settings, patient, hurried, LiveTables(replica, DEFAULT))]
+        yield [
+            Shop(DEFAULT_TENANT, settings, patient, hurried, LiveTables(replica, DEFAULT_TENANT))
+        ]
 
 
 def log_path(replica: Replica) -> Path:

@@ -16,16 +16,14 @@ from freshrank.files.reader import read_events, read_items
 from freshrank.serve import embedded
 from freshrank.serve.demo_guard import claim_for_demo
 from freshrank.settings import Settings
-from freshrank.store.archive.history import open_log
 from freshrank.store.jobs import Jobs
 from freshrank.store.log.imported import inherited_imports
 from freshrank.store.log.stream import Log
 from freshrank.store.records.entries import ScenarioChange
 from freshrank.store.records.positions import parse_position
-from freshrank.store.redis.database import Database, UnavailableError
+from freshrank.store.redis.database import DEFAULT_TENANT, Database, UnavailableError
 from freshrank.store.replica.folder import NotReadyError, Replica
 from freshrank.store.replica.tables import LiveTables
-from freshrank.store.shop import DEFAULT
 from freshrank.terminal import progress_bar
 
 log = logging.getLogger(__name__)
@@ -47,11 +45,6 @@ def _persist(task: Callable[[], Result]) -> Result:
             time.sleep(_POLL_S)
 
 
-def _was_upgraded(database: Database) -> bool:
-    open_log(database)
-    return inherited_imports(database)
-
-
 def _import(
     settings: Settings, database: Database, path: Path, options: ReadOptions, items: bool
 ) -> int:
@@ -61,7 +54,7 @@ def _import(
             file = read(path, options, max_id_bytes=settings.max_id_bytes, progress=advance)
     except BadFileError as error:
         # A service that started with this file before an upgrade must start after it too.
-        if not (path.is_file() and _persist(lambda: _was_upgraded(database))):
+        if not (path.is_file() and _persist(lambda: inherited_imports(database))):
             raise
         log.error("%s. Nothing of it was stored now; version 0.1 may have loaded it", error)
         return 0
@@ -115,11 +108,11 @@ def load(settings: Settings, replica: Replica) -> None:
     if settings.load:
         new_events += _import(settings, database, settings.load, options, False)
 
-    head, model_at = _persist(lambda: open_log(database)), 0
+    head, model_at = _persist(Log(database).head), 0
     if head.events and not head.held and (new_events or head.model is None):
         model_at = _train(database)
     if settings.roles != ("trainer",):
-        view = LiveTables(replica, DEFAULT)
+        view = LiveTables(replica, DEFAULT_TENANT)
         while (state := _persist(lambda: view.state)).position < head.position or (
             state.about.built_at < model_at
         ):

@@ -79,7 +79,7 @@ def _writer(folder: Path) -> Server | None:
     except (OSError, ValueError, KeyError, TypeError):
         if not any(folder.iterdir()):
             return None
-    # The first release always ran the bundled server, and left no memo.
+    # A folder with data but no memo belongs to the bundled server.
     return Server("Valkey", (9, 0), bundled=True)
 
 

@@ -24,11 +24,11 @@ from freshrank.serve.roles import stop_on_sigterm
 from freshrank.service.settings import is_loopback
 from freshrank.settings import Settings
 from freshrank.store.live.memory import release_memory
-from freshrank.store.redis.database import UnavailableError
+from freshrank.store.migrate.folder import migrate_folder
+from freshrank.store.redis.database import DEFAULT_TENANT, UnavailableError
 from freshrank.store.replica.folder import Replica, try_lock
 from freshrank.store.replica.metrics import forget_ended
 from freshrank.store.replica.tables import LiveTables
-from freshrank.store.shop import DEFAULT
 
 log = logging.getLogger(__name__)
 
@@ -106,6 +106,7 @@ class Supervisor:
             if signal.getsignal(number) != signal.SIG_IGN or number != signal.SIGHUP:
                 signal.signal(number, self._on_signal)
         if owner:
+            migrate_folder(replica)
             replica.free_memory()
             replica.loading.unlink(missing_ok=True)
         forget_ended(replica)
@@ -247,7 +248,7 @@ class Supervisor:
         if self._replica.loading.exists() or any(p.role == "contact" for p in self._processes):
             return False
         if self._listener is None:
-            tables = LiveTables(self._replica, DEFAULT)
+            tables = LiveTables(self._replica, DEFAULT_TENANT)
             return "updater" not in self._roles or tables.current.exists()
         with contextlib.closing(http.client.HTTPConnection(*self._address(), timeout=1)) as probe:
             try:

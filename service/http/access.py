@@ -9,7 +9,7 @@ from typing import Literal, NamedTuple
 
 from freshrank.service.http.problems import ProblemError
 from freshrank.service.settings import ApiSettings, address_of, is_loopback
-from freshrank.store.shop import DEFAULT
+from freshrank.store.redis.database import DEFAULT_TENANT
 
 Headers = Mapping[bytes, bytes]
 Role = Literal["stranger", "api", "admin"]
@@ -29,7 +29,7 @@ class Caller(NamedTuple):
     user: str | None = None  # if the caller may act for this one user alone
 
 
-_STRANGER, _OWNER = Caller(DEFAULT, "stranger"), Caller(DEFAULT, "admin")
+_STRANGER, _OWNER = Caller(DEFAULT_TENANT, "stranger"), Caller(DEFAULT_TENANT, "admin")
 
 
 def _key_given(header: bytes, needs: Need, write_key: object) -> bytes:
@@ -45,7 +45,7 @@ def _key_given(header: bytes, needs: Need, write_key: object) -> bytes:
 
 class Access:
     def __init__(self, settings: ApiSettings) -> None:
-        keys = (settings.admin_key, _OWNER), (settings.api_key, Caller(DEFAULT, "api"))
+        keys = (settings.admin_key, _OWNER), (settings.api_key, Caller(DEFAULT_TENANT, "api"))
         self._keys = [(key.get_secret_value().encode(), caller) for key, caller in keys if key]
         names = [settings.host, *settings.allowed_hosts.split(",")]
         self._names = {name.strip().lower() for name in names} - {""}

@@ -29,7 +29,7 @@ class Heartbeat(BaseModel):
 
     role: Literal["updater", "trainer"]
     host: str
-    revision: int = Field(description="The newest format that it reads and writes.")
+    revision: int = Field(description="The stored format that it reads and writes.")
     age_s: float = Field(description="The time since it was last heard from.")
 
 

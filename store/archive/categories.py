@@ -2,7 +2,6 @@
 
 from collections.abc import Collection
 
-import msgspec
 import pyarrow.compute as pc
 
 from freshrank.store.archive.history import current_catalogue
@@ -10,16 +9,12 @@ from freshrank.store.log.stream import Log
 from freshrank.store.records.events import FieldError
 from freshrank.store.redis.database import Database
 
-_FORGET = """
-for _, name in ipairs(cmsgpack.unpack(ARGV[1])) do redis.call('SREM', KEYS[1], name) end
-"""
-
 
 def _forget_retired(database: Database) -> None:
     admitted = {name.decode() for name in database.call("SMEMBERS", "categories")}
     in_use = pc.unique(pc.list_flatten(current_catalogue(database)["categories"])).to_pylist()
-    retired = msgspec.msgpack.encode(list(admitted.difference(in_use)))
-    database.script(_FORGET, ["categories"], retired)
+    if retired := admitted.difference(in_use):
+        database.call("SREM", "categories", *retired)
 
 
 def admit_categories(database: Database, categories: Collection[str]) -> None:

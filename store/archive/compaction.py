@@ -2,35 +2,24 @@
 
 import contextlib
 import time
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable, Iterator
 from itertools import chain
 
-import msgspec
 import pyarrow as pa
 import redis
 from msgspec.structs import replace
 
-from freshrank.models.arrays import U64
 from freshrank.models.errors import DamagedError
-from freshrank.store.archive import blobs
-from freshrank.store.archive.blobs import SWEEP, BlobStore
+from freshrank.store.archive.blobs import Blobs, keep_only, open_blobs, write_blob
 from freshrank.store.archive.history import read_catalogue
-from freshrank.store.archive.manifest import (
-    COPY,
-    HISTORY_MISSING,
-    RUN_CHECK,
-    Manifest,
-    archive_blobs,
-    require_whole,
-)
-from freshrank.store.archive.segments import Segment, hashes_of
-from freshrank.store.archive.snapshots import PAGES, Pages, Snapshot
+from freshrank.store.archive.manifest import CATALOGUE, Manifest, require_whole, swap_manifest
+from freshrank.store.archive.segments import Segment, hashes_of, write_index
+from freshrank.store.archive.snapshots import Pages, Snapshot
 from freshrank.store.archive.span import LogSpan, read_span
-from freshrank.store.log.stream import BrokenChainError, Log
+from freshrank.store.log.stream import Log
 from freshrank.store.records.capture import Capture, Page
 from freshrank.store.records.edits import Edits
 from freshrank.store.records.items import CHANGE_FORMAT
-from freshrank.store.records.positions import format_position
 from freshrank.store.records.scenarios import changed
 from freshrank.store.redis import server
 from freshrank.store.redis.database import Database, UnavailableError
@@ -41,61 +30,23 @@ SEGMENT_ROWS = 250_000
 KEPT_SNAPSHOTS = 2
 _REWRITE_TIMEOUT_S = 600
 
-# Each script does nothing unless the manifest is still the one that its writer read, in ARGV[1].
-# The head says `writing` while the archive may hold blobs that no manifest names.
-_KEYS = ["log", "head", "manifest", COPY, "archive", PAGES]
-_UNCHANGED = f"""{SWEEP}
-if (redis.call('GET', KEYS[3]) or '') ~= ARGV[1] then return 'changed' end
-"""
-_SET = "redis.call('SET', KEYS[3], ARGV[2]) redis.call('SET', KEYS[4], ARGV[2])"
-_SWEEP = f"""{_UNCHANGED}
-if not whole(KEYS[5], ARGV[2]) then return 'damaged' end
-sweep(KEYS[5], ARGV[3])
-redis.call('HSET', KEYS[2], 'writing', 1)
-"""
-_COMMIT = f"""{_UNCHANGED}
-if #redis.call('XRANGE', KEYS[1], ARGV[3], ARGV[3]) == 0 then return 'broken' end
-if not whole(KEYS[5], ARGV[4]) then return 'changed' end
-{_SET}
-sweep(KEYS[5], ARGV[4])
-redis.call('XTRIM', KEYS[1], 'MINID', ARGV[5])
-"""
-_DROP_PAGES = f"{_UNCHANGED} redis.call('HDEL', KEYS[6], unpack(ARGV, 2))"
-_PAGES_AT_ONCE = 500
-_FINISH = f"""{_UNCHANGED}{_SET}
-redis.call('HSET', KEYS[2], 'snapshot', ARGV[3])
-if ARGV[4] == 'swept' then redis.call('HDEL', KEYS[2], 'writing') end
-"""
+
+def _edited(store: Blobs, segments: list[Segment], edits: Edits) -> Iterator[Segment]:
+    """Segments after these edits. One is read only if it may change, or has lost its index."""
+    stored, hashes = store.list(), hashes_of([*edits.users])
+    for segment in segments:
+        in_order = stored.issuperset(segment.index) and segment.oldest >= edits.expired_before
+        if in_order and not segment.may_hold(store, hashes):
+            yield segment
+        elif (edited := edits.applied(events := segment.read(store))) is events:
+            yield replace(segment, index=write_index(store, events))
+        elif len(edited):
+            yield Segment.write(store, edited)
 
 
-def _run(lease: Lease, script: str, *arguments: object) -> None:
-    match lease.fenced(script, _KEYS, *arguments, when_full=True):
-        case b"changed":
-            raise UnavailableError("Redis changed under a snapshot, as in a failover")
-        case b"damaged":
-            raise DamagedError(f"{HISTORY_MISSING}; {RUN_CHECK}")
-        case b"broken":
-            raise BrokenChainError("the log no longer holds the position of a snapshot")
-
-
-def replace_manifest(lease: Lease, stored: bytes, manifest: Manifest) -> None:
-    """Put another manifest in the place of the `stored` one. It deletes nothing."""
-    _run(lease, _FINISH, stored, msgspec.json.encode(manifest), format_position(manifest.position))
-
-
-def _edited(store: BlobStore, segment: Segment, edits: Edits, hashes: U64) -> Segment | None:
-    """A segment after these edits, whose users have `hashes`. It is read only if it may change."""
-    indexed = segment.index and store.has([segment.index])
-    if indexed and segment.oldest >= edits.expired_before and not segment.may_hold(store, hashes):
-        return segment
-    if (edited := edits.applied(events := segment.read(store))) is events:
-        return segment if indexed else segment.indexed(store, events)
-    return Segment.write(store, edited) if len(edited) else None
-
-
-def _segments(store: BlobStore, manifest: Manifest, span: LogSpan) -> tuple[Segment, ...]:
+def _segments(store: Blobs, manifest: Manifest, span: LogSpan) -> tuple[Segment, ...]:
     """The segments after the span's edits and events. Those that do not change are kept."""
-    older, tables, hashes = list(manifest.segments), span.tables(), hashes_of([*span.edits.users])
+    older, tables = list(manifest.segments), span.tables()
     pending, new = next(tables, None), []
     if pending is not None:
         if older and older[-1].rows < SEGMENT_ROWS:
@@ -105,8 +56,7 @@ def _segments(store: BlobStore, manifest: Manifest, span: LogSpan) -> tuple[Segm
                 new.append(Segment.write(store, pending[:SEGMENT_ROWS]))
                 pending = pending[SEGMENT_ROWS:]
             pending = pending if table is None else pa.concat_tables([pending, table])
-    kept = (_edited(store, segment, span.edits, hashes) for segment in older)
-    return (*filter(None, kept), *new)
+    return (*_edited(store, older, span.edits), *new)
 
 
 def _rewrite_files(database: Database) -> None:
@@ -130,91 +80,83 @@ def _rewrite_files(database: Database) -> None:
     raise UnavailableError("Redis could not rewrite its files; check its disk")
 
 
-def _write_history(store: BlobStore, old: Manifest, span: LogSpan, position: int) -> Manifest:
-    catalogue = old.catalogue, old.catalogue_extension
+def _write_history(store: Blobs, old: Manifest, span: LogSpan, position: int) -> Manifest:
+    tables = dict(old.tables)
     if span.items:
-        catalogue = store.write_table("catalogue", CHANGE_FORMAT, read_catalogue(store, old, span))
+        items = read_catalogue(store, old, span)
+        tables[CATALOGUE] = write_blob(store, CHANGE_FORMAT.encode(items))
     return Manifest(
+        first=Log(span.database).head().first,
         position=position,
         changes=span.changes or old.changes,
         segments=_segments(store, old, span),
-        catalogue=catalogue[0],
-        catalogue_extension=catalogue[1],
+        tables=tables,
         scenarios=changed(old.scenarios, span.scenarios),
         unpurged=old.unpurged + ((position,) if span.edits else ()),
     )
 
 
-def _write(
-    database: Database, old: Manifest, capture: Capture, undo: Callable[[], None]
-) -> Manifest:
+def _write(database: Database, lease: Lease, old: Manifest, capture: Capture) -> Manifest:
     """Write the blobs of a new manifest.
 
     Where that does not fit and memory has to be freed, history goes past `maxmemory`, and the new
     manifest has no snapshot of live state. Its commit then frees the old ones and the whole log.
     """
-    span, store = read_span(database, old.position, capture.position), archive_blobs(database)
+    span, store = read_span(database, old.position, capture.position), open_blobs(database)
     must_free = bool(span.edits or old.unpurged) or server.is_full(database)
     try:
-        manifest = _write_history(store, old, span, capture.position)
-        older = [snapshot for snapshot in old.snapshots if store.has([snapshot.blob])]
-        snapshots = (Snapshot.write(store, Pages(database), capture), *older)
+        manifest, stored = _write_history(store, old, span, capture.position), store.list()
+        older = [snapshot for snapshot in old.snapshots if stored.issuperset(snapshot.blob)]
+        snapshots = Snapshot.write(database, capture), *older
         return replace(manifest, snapshots=snapshots[:KEPT_SNAPSHOTS])
     except FullError:
         if not must_free:
             raise
-    undo()
-    return _write_history(archive_blobs(database, when_full=True), old, span, capture.position)
+    _sweep(database, lease)
+    return _write_history(open_blobs(database, when_full=True), old, span, capture.position)
 
 
-def _sweep_pages(database: Database, lease: Lease, manifest: Manifest, stored: bytes) -> None:
-    """Delete the pages that no snapshot of this manifest, which is `stored`, can use."""
-    unused = Pages(database).stored()
-    for snapshot in manifest.snapshots:
-        with contextlib.suppress(DamagedError):
-            unused.difference_update(snapshot.digests(archive_blobs(database)))
-    digests = list(unused)
-    for start in range(0, len(digests), _PAGES_AT_ONCE):
-        _run(lease, _DROP_PAGES, stored, *digests[start : start + _PAGES_AT_ONCE])
+def _sweep(database: Database, lease: Lease, keep_pages: bool = False) -> tuple[Manifest, bytes]:
+    """Delete what the manifest has no use for, and give the manifest."""
+    lease, (manifest, stored) = lease.checkpoint(), require_whole(database)
+    keep_only(open_blobs(database), [manifest.chunks()], lease)
+    if not keep_pages:
+        used = []
+        for snapshot in manifest.snapshots:
+            with contextlib.suppress(DamagedError):
+                used.append(snapshot.read(database).digests)
+        keep_only(Pages(database).blobs, used, lease)
+    return manifest, stored
 
 
 def store_ahead(database: Database, lease: Lease, changing: Iterable[Page]) -> None:
     """Store most pages of the next snapshot. If they do not fit, none of them stays."""
-    manifest, stored = require_whole(database)
+    require_whole(database)
     try:
         Pages(database).write_ahead(changing)
     except FullError:
-        _sweep_pages(database, lease, manifest, stored)
+        _sweep(database, lease)
 
 
 def store_snapshot(database: Database, lease: Lease, capture: Capture, own_files: bool) -> None:
     """Make `capture` the newest snapshot. `own_files` says that the server is the embedded one."""
-    old, stored = require_whole(database)
+    old, stored = _sweep(database, lease, keep_pages=True)
     if capture.position < old.position:
         return
-
-    def sweep() -> None:
-        _run(lease, _SWEEP, stored, blobs.listed(old.history_blobs()), blobs.listed(old.blobs()))
-
-    def undo() -> None:
-        sweep()
-        _sweep_pages(database, lease, old, stored)
-
-    sweep()
     try:
-        manifest = replace(_write(database, old, capture, undo), first=Log(database).head().first)
+        manifest, checked = _write(database, lease, old, capture), lease.checkpoint()
+        has_pages = not manifest.snapshots or Pages(database).blobs.list() >= {*capture.digests}
+        if not (has_pages and manifest.chunks() <= open_blobs(database).list()):
+            raise UnavailableError("Redis lost part of a snapshot, as in a failover")
     except Exception:
         with contextlib.suppress(UnavailableError):
-            undo()
+            _sweep(database, lease)
         raise
     oldest = manifest.snapshots[-1].position if manifest.snapshots else manifest.position
-    committed, named = msgspec.json.encode(manifest), blobs.listed(manifest.blobs())
-    position = format_position(capture.position)
-    _run(lease, _COMMIT, stored, committed, position, named, format_position(oldest))
-    _sweep_pages(database, lease, manifest, committed)
+    stored = swap_manifest(checked, stored, manifest, trim_to=oldest)
+    _sweep(database, lease)
 
     waiting = tuple(edit for edit in manifest.unpurged if edit > oldest)
     if own_files and waiting != manifest.unpurged:
         _rewrite_files(database)
-    finished = msgspec.json.encode(replace(manifest, unpurged=waiting))
-    _run(lease, _FINISH, committed, finished, position, "swept")
+    swap_manifest(lease, stored, replace(manifest, unpurged=waiting))

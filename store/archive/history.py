@@ -8,12 +8,12 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from freshrank.models.errors import DamagedError, FormatError
-from freshrank.store.archive.blobs import BlobStore
-from freshrank.store.archive.manifest import Manifest, archive_blobs, read_manifest
-from freshrank.store.archive.registry import Registry
+from freshrank.store.archive.blobs import Blobs, open_blobs, read_blob
+from freshrank.store.archive.manifest import CATALOGUE, Manifest, read_manifest
 from freshrank.store.archive.segments import hashes_of
 from freshrank.store.archive.span import LogSpan, read_span
-from freshrank.store.log.stream import BrokenChainError, Head, Log
+from freshrank.store.log.cursor import BrokenChainError
+from freshrank.store.log.stream import Log
 from freshrank.store.records import entries
 from freshrank.store.records.events import HISTORY_FORMAT
 from freshrank.store.records.items import CHANGE_FORMAT, CHANGE_SCHEMA, latest
@@ -23,17 +23,10 @@ from freshrank.store.redis.database import Database
 Result = TypeVar("Result")
 
 
-def open_log(database: Database) -> Head:
-    """Refuse data of a newer format before anything is written, then start the log if need be."""
-    read_manifest(database)
-    Registry(database).records()
-    return Log(database).open()
-
-
-def read_catalogue(store: BlobStore, manifest: Manifest, span: LogSpan) -> Any:
+def read_catalogue(store: Blobs, manifest: Manifest, span: LogSpan) -> Any:
     stored = CHANGE_SCHEMA.empty_table()
-    if manifest.catalogue:
-        stored = store.read_table(CHANGE_FORMAT, manifest.catalogue, manifest.catalogue_extension)
+    if blob := manifest.tables.get(CATALOGUE):
+        stored = CHANGE_FORMAT.decode(read_blob(store, blob))
     return latest(pa.concat_tables([stored, *span.items]), whole=True)
 
 
@@ -41,7 +34,7 @@ class History:
     """History as of `head`. Each part is read from Redis when it is asked for."""
 
     def __init__(self, database: Database, manifest: Manifest, kind: str | None) -> None:
-        self._database, self._store = database, archive_blobs(database)
+        self._database, self._store = database, open_blobs(database)
         self._manifest, self._kind, self.head = manifest, kind, Log(database).head()
 
     @cached_property

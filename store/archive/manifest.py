@@ -3,61 +3,46 @@
 It has a copy under another key. Readers fall back on that, but nothing is deleted on its word.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import msgspec
 
 from freshrank.models.errors import DamagedError
-from freshrank.store.archive.blobs import Blob, BlobStore
+from freshrank.store.archive.blobs import Blob, open_blobs
 from freshrank.store.archive.segments import Segment
 from freshrank.store.archive.snapshots import Snapshot
-from freshrank.store.records.formats import FORMAT, REVISION, Fields, migrated
-from freshrank.store.records.positions import parse_position
+from freshrank.store.log.cursor import BrokenChainError
+from freshrank.store.records.formats import FORMAT, refuse_newer
+from freshrank.store.records.positions import format_position, parse_position
 from freshrank.store.records.scenarios import StoredScenario
-from freshrank.store.redis.database import Database
+from freshrank.store.redis.database import Database, UnavailableError
+from freshrank.store.redis.lease import Lease
 
-COPY = "manifest:copy"
-HISTORY_MISSING = "part of the stored history is missing"
-RUN_CHECK = "nothing is deleted meanwhile; run 'freshrank check --repair'"
-
-# The manifest, its copy, the last snapshot, and whether the log was ever trimmed into an archive.
-_READ = """
-local first, trimmed = redis.call('XRANGE', KEYS[4], '-', '+', 'COUNT', 1)[1], false
-if redis.call('EXISTS', KEYS[5]) == 1 then trimmed = not first or first[2][4] ~= '0-0' end
-return {redis.call('GET', KEYS[1]), redis.call('GET', KEYS[2]),
-  redis.call('HGET', KEYS[3], 'snapshot') or '0-0', trimmed}
-"""
-
-
-def archive_blobs(database: Database, when_full: bool = False) -> BlobStore:
-    return BlobStore(database, "archive", when_full)
+CATALOGUE = "catalogue"
+_RUN_CHECK = "nothing is deleted meanwhile; run 'freshrank check --repair'"
 
 
 class Manifest(msgspec.Struct, frozen=True):
     """What the archive holds, up to `position`. One write makes a new manifest current."""
 
     format: int = FORMAT
-    revision: int = REVISION
     first: int = 0  # the position of the log's first entry ever
     position: int = 0
-    changes: int = msgspec.field(default=0, name="units")
+    changes: int = 0
     segments: tuple[Segment, ...] = ()
-    catalogue: Blob | None = None
-    catalogue_extension: Blob | None = None
-    scenarios: dict[str, StoredScenario] = msgspec.field(default_factory=dict)
+    tables: dict[str, Blob] = {}  # those that are stored whole, such as the catalogue
+    scenarios: dict[str, StoredScenario] = {}
     snapshots: tuple[Snapshot, ...] = ()  # newest first
     # The positions of edits whose events may linger in the log, a snapshot or Redis's own files.
     unpurged: tuple[int, ...] = ()
 
-    def history_blobs(self) -> list[Blob]:
+    def history_chunks(self) -> set[bytes]:
         """Those that cannot be made again."""
-        found = [self.catalogue, self.catalogue_extension]
-        found += [blob for segment in self.segments for blob in (segment.blob, segment.extension)]
-        return [blob for blob in found if blob]
+        return set[bytes]().union(*self.tables.values(), *(s.blob for s in self.segments))
 
-    def blobs(self) -> list[Blob]:
-        indexes = [segment.index for segment in self.segments if segment.index]
-        return [*self.history_blobs(), *indexes, *(snapshot.blob for snapshot in self.snapshots)]
+    def chunks(self) -> set[bytes]:
+        derived = [s.index for s in self.segments] + [s.blob for s in self.snapshots]
+        return self.history_chunks().union(*derived)
 
 
 class Found(NamedTuple):
@@ -66,34 +51,33 @@ class Found(NamedTuple):
     manifest: Manifest | None  # the best that there is, which may be the copy
     stored: bytes  # the value of its own key
     trouble: str | None  # why that cannot be trusted
-    copied: bool  # whether the copy is up to date
+    copied: bool  # whether the copy is the same
 
 
 def _decode(data: bytes | None, least_position: int) -> Manifest | None:
     try:
-        fields = migrated("the archive", msgspec.json.decode(data or b"", type=Fields))
-        snapshots = [migrated("a snapshot", record) for record in fields["snapshots"]]
-        manifest = msgspec.convert(fields | {"snapshots": snapshots}, Manifest)
-    except (ValueError, KeyError, TypeError, AttributeError, msgspec.MsgspecError):
+        fields = msgspec.json.decode(data or b"", type=dict[str, Any])
+        refuse_newer("the archive", fields["format"])
+        manifest = msgspec.convert(fields, Manifest)
+    except (KeyError, TypeError, msgspec.MsgspecError):
         return None
     return manifest if manifest.position >= least_position else None
 
 
 def find_manifest(database: Database) -> Found:
-    keys = ["manifest", COPY, "head", "log", "archive"]
-    stored, copy, snapshot, trimmed = database.script(_READ, keys)
-    position = parse_position(snapshot)
+    stored, copy, archived = database.script("read_manifest")
+    position = parse_position(archived)
     if manifest := _decode(stored, position):
         return Found(manifest, stored, None, stored == copy)
-    if not (stored or copy or position or trimmed):
+    if not (stored or copy or position):
         return Found(Manifest(), b"", None, True)
     trouble = f"the key {database.key('manifest')} is {'damaged' if stored else 'missing'}"
-    return Found(_decode(copy, position), stored or b"", trouble, True)
+    return Found(_decode(copy, position), stored or b"", trouble, False)
 
 
 def read_manifest(database: Database) -> Manifest:
     if (found := find_manifest(database)).manifest is None:
-        raise DamagedError(f"{found.trouble}; {RUN_CHECK}")
+        raise DamagedError(f"{found.trouble}; {_RUN_CHECK}")
     return found.manifest
 
 
@@ -101,15 +85,23 @@ def require_whole(database: Database) -> tuple[Manifest, bytes]:
     """The manifest and its stored form, if it is there, and so is all the history that it names."""
     while True:
         manifest, stored, trouble, _ = find_manifest(database)
-        if manifest and not trouble and archive_blobs(database).has(manifest.history_blobs()):
+        if manifest and not trouble and manifest.history_chunks() <= open_blobs(database).list():
             return manifest, stored
         if trouble or find_manifest(database).stored == stored:
-            raise DamagedError(f"{trouble or HISTORY_MISSING}; {RUN_CHECK}")
+            trouble = trouble or "part of the stored history is missing"
+            raise DamagedError(f"{trouble}; {_RUN_CHECK}")
 
 
-def copy_manifest(database: Database) -> None:
-    """Version 1 writes no copy."""
-    script = "local text = redis.call('GET', KEYS[1]) if text == ARGV[1] then "
-    script += "redis.call('SET', KEYS[2], text) end"
-    if not (found := find_manifest(database)).copied:
-        database.script(script, ["manifest", COPY], found.stored, when_full=True)
+def swap_manifest(lease: Lease, stored: bytes, manifest: Manifest, trim_to: int = 0) -> bytes:
+    """Put a manifest in the place of the `stored` one, and give its own stored form.
+
+    It either deletes the log before `trim_to`, or marks the manifest's snapshot as complete.
+    """
+    encoded, position = msgspec.json.encode(manifest), format_position(manifest.position)
+    arguments = stored, encoded, position, format_position(trim_to)
+    match lease.fenced("swap_manifest", *arguments, when_full=True):
+        case b"changed":
+            raise UnavailableError("Redis changed under a snapshot, as in a failover")
+        case b"broken":
+            raise BrokenChainError("the log no longer holds the position of a snapshot")
+    return encoded

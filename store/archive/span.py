@@ -34,7 +34,7 @@ class LogSpan:
         if entry.previous is not None:
             self.changes = entry.changes
         if entry.encoded.kind in (entries.EVENTS, entries.IMPORT):
-            self._bytes += len(entry.encoded.data) + len(entry.encoded.extension)
+            self._bytes += len(entry.encoded.data)
             if self._bytes > _MOST_HELD_BYTES and entry.previous is not None:
                 entry = entry._replace(encoded=_NOT_HELD)
             self._entries.append((entry, len(self.edits)))

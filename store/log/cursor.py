@@ -1,6 +1,7 @@
 """Reading the log."""
 
 from collections.abc import Callable, Iterable, Iterator
+from itertools import chain
 
 import msgspec
 
@@ -26,9 +27,9 @@ def entry_of(raw: Raw) -> Entry:
         return Entry(
             parse_position(position),
             parse_position(fields[b"previous"]),
-            int(fields[b"units"]),
+            int(fields[b"changes"]),
             fields[b"repeats"],
-            Encoded(fields[b"kind"].decode(), fields[b"data"], fields.get(b"extension", b"")),
+            Encoded(fields[b"kind"].decode(), fields[b"data"]),
         )
     except (KeyError, ValueError):
         foreign = Encoded("", msgspec.msgpack.encode(fields))
@@ -38,6 +39,27 @@ def entry_of(raw: Raw) -> Entry:
         return Entry(
             parse_position(position.partition(b"-")[0][:13] + b"-0"), None, 0, b"", foreign
         )
+
+
+def raw_of(entry: Entry, keys: bytes = b"") -> Raw:
+    """The fields are those that `append.lua` writes. `keys` are those of an import's rows."""
+    fields = {
+        b"previous": format_position(entry.previous or 0).encode(),
+        b"changes": b"%d" % entry.changes,
+        b"kind": entry.encoded.kind.encode(),
+        b"data": entry.encoded.data,
+        b"repeats": entry.repeats,
+        b"keys": keys,
+    }
+    return format_position(entry.position).encode(), fields
+
+
+def packed(raws: Iterable[Raw]) -> list[object]:
+    """The arguments from which `copy_entries.lua` adds these entries to a stream."""
+    words: list[object] = []
+    for position, fields in raws:
+        words += [position, 2 * len(fields), *chain(*fields.items())]
+    return words
 
 
 def changes_before(entry: Entry) -> int:

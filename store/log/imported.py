@@ -1,57 +1,57 @@
 """The keys that say what was imported. The log's head marks each, so that its loss is noticed."""
 
-from freshrank.store.log.stream import APPEND
+from typing import Any
+
+from freshrank.models.arrays import U64
+from freshrank.store.log.stream import Log
+from freshrank.store.records import entries
+from freshrank.store.records.positions import parse_position
 from freshrank.store.redis.database import Database
 
 ROWS, CATALOGUES = "imported", "imported:items"
 # While this key exists, retrains and snapshots wait for the rest of a file.
 IMPORTING = "importing"
+INHERITED = "inherited_imports"  # a field of the head
 
-# This comes before adding to a key, which would hide its loss.
-_WATCH = """
-local function watch(head, key, name)
-  if redis.call('HSETNX', head, name, 'kept') == 0 and redis.call('EXISTS', key) == 0 then
-    redis.call('HSET', head, name, 'lost')
-  end
-end
-"""
-# Stores rows, with their keys in the list KEYS[4], unless another import has stored some meanwhile.
-APPEND_ROWS = f"""{APPEND}{_WATCH}
-if redis.call('LLEN', KEYS[4]) ~= tonumber(ARGV[6]) then return false end
-watch(KEYS[2], KEYS[4], '{ROWS}')
-redis.call('RPUSH', KEYS[4], ARGV[5])
-redis.call('HINCRBY', KEYS[2], 'events', ARGV[4])
-return append(ARGV[1], ARGV[2], ARGV[3], ARGV[4], '', ARGV[5])
-"""
-_ADD = f"{_WATCH} watch(KEYS[1], KEYS[2], ARGV[1]) redis.call(ARGV[2], KEYS[2], ARGV[3])"
-_IS_LOST = """
-local mark = redis.call('HGET', KEYS[1], ARGV[1])
-return mark == 'lost' or (mark and redis.call('EXISTS', KEYS[2]) == 0)
-"""
-_MARK_ANEW = """
-redis.call('HDEL', KEYS[1], ARGV[1])
-if ARGV[2] then redis.call('DEL', KEYS[2]) end
-if redis.call('EXISTS', KEYS[2]) == 1 then redis.call('HSET', KEYS[1], ARGV[1], 'kept') end
-"""
+
+def rows_arguments(events: Any, keys: U64, chunks: int) -> tuple[object, ...]:
+    """Those of `append_rows.lua`."""
+    rows = entries.encode(entries.Events(events))
+    return *rows, len(events), keys.astype("<u8").tobytes(), chunks
+
+
+def append_rows(database: Database, events: Any, keys: U64, chunks: int) -> int | None:
+    """Store rows, with their keys as one more chunk of `ROWS`, and give their position.
+
+    None if `ROWS` no longer has this many `chunks`, as when another import has stored some.
+    """
+    arguments = rows_arguments(events, keys, chunks)
+    position = database.script("append_rows", *arguments, replicated=True)
+    return parse_position(position) if position else None
 
 
 def add(database: Database, name: str, value: bytes) -> None:
-    database.script(_ADD, ["head", name], name, "RPUSH" if name == ROWS else "SADD", value)
+    database.script("add_imported", name, "RPUSH" if name == ROWS else "SADD", value, keys=[name])
 
 
 def is_lost(database: Database, name: str) -> bool:
-    return bool(database.script(_IS_LOST, ["head", name], name))
+    mark = database.call("HGET", "head", name)
+    return bool(mark == b"lost" or (mark and not database.call("EXISTS", name)))
 
 
 def accept_loss(database: Database, name: str) -> None:
-    database.script(_MARK_ANEW, ["head", name], name, when_full=True)
+    database.call("HDEL", "head", name)
+    if database.call("EXISTS", name):
+        database.call("HSET", "head", name, "kept", when_full=True)
 
 
 def forget(database: Database, name: str) -> None:
     """Delete the key on purpose, so that the files can be imported again."""
-    database.script(_MARK_ANEW, ["head", name], name, "delete", when_full=True)
+    database.call("UNLINK", name)
+    accept_loss(database, name)
 
 
 def inherited_imports(database: Database) -> bool:
     """Whether the migration found rows or catalogues whose keys today's reader may not match."""
-    return bool(database.call("HEXISTS", "head", "inherited_imports"))
+    Log(database).head()  # refuses to answer before the migration
+    return bool(database.call("HEXISTS", "head", INHERITED))

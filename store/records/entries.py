@@ -1,9 +1,4 @@
-"""The kinds of entry in the log, and their encodings.
-
-Version 1 reads an entry's `kind` and `data`, and sets aside what it does not understand. So all
-that came later goes into `extension`, which it never looks at: the later columns of a table, or
-the whole of a later kind, under a `kind` that it takes for an empty entry.
-"""
+"""The kinds of entry in the log, and their encodings."""
 
 from collections.abc import Sequence
 from typing import Any, NamedTuple, get_args
@@ -31,7 +26,7 @@ class Items(NamedTuple):
 
 
 class Record(msgspec.Struct, forbid_unknown_fields=True):
-    """A kind of entry that is stored as a MessagePack map. Its tag is its stored name."""
+    """A kind of entry that is stored as a MessagePack map. Its tag is the entry's `kind`."""
 
 
 class UserEdit(Record):
@@ -77,16 +72,22 @@ class Expire(Record, tag="expire"):
     before: int
 
 
-class Empty(Record, tag="open"):
-    """The first entry of a log, or what stands for an entry that was set aside."""
+class Empty(Record, tag="empty"):
+    """The first entry of a log, or what stands for an entry that was set aside or lost."""
 
 
 class ModelActivated(Record, tag="model"):
-    """Another model became the active one. The log's head says which."""
+    version: int
 
 
-class SnapshotRequest(Record, tag="mark"):
-    """A request for a snapshot at this position."""
+class SnapshotRequest(Record, tag="snapshot"):
+    """A request for a snapshot at this position.
+
+    Redis packs entries into nodes of 4 kB, and a trimmed entry's bytes stay until its whole node
+    goes. A request this large starts a new node, so trimming up to it really removes erased events.
+    """
+
+    padding: bytes = bytes(4096)
 
 
 class ScenarioChange(Record, tag="scenario"):
@@ -101,18 +102,17 @@ Edit = Erase | TakeBack | Merge | Expire
 Stored = Edit | Empty | ModelActivated | SnapshotRequest | ScenarioChange
 Content = Events | Items | Stored
 
-# The values of `kind`. Those of the last three are their tags.
-EVENTS, IMPORT, ITEMS, EDIT = "events", "import", "items", "edit"
-OPEN, MODEL, SNAPSHOT_REQUEST = "open", "model", "mark"
+# The kinds of entry that hold one request's events, a file's events, and items.
+EVENTS, IMPORT, ITEMS = "events", "import", "items"
 _RECORDS = {kind.__struct_config__.tag: kind for kind in get_args(Stored)}
-_FIRST_COLUMNS = EVENT_FORMAT.first_columns
+EDITS = {tag for tag, kind in _RECORDS.items() if kind in get_args(Edit)}
+_LEAST_FIELDS = len(Event._fields) - len(Event._field_defaults)
 _event_rows = msgspec.msgpack.Decoder(list[Event])
 
 
 class Encoded(NamedTuple):
     kind: str
     data: bytes
-    extension: bytes = b""
 
 
 class Entry(NamedTuple):
@@ -125,19 +125,18 @@ class Entry(NamedTuple):
 
 def encode(content: Content) -> Encoded:
     if isinstance(content, Events):
-        return Encoded(IMPORT, *EVENT_FORMAT.encode(content.table))
+        return Encoded(IMPORT, EVENT_FORMAT.encode(content.table))
     if isinstance(content, Items):
-        return Encoded(ITEMS, *CHANGE_FORMAT.encode(content.table))
-    data = msgspec.msgpack.encode(content)
-    return Encoded(EDIT, data) if isinstance(content, Edit) else Encoded(OPEN, b"", data)
+        return Encoded(ITEMS, CHANGE_FORMAT.encode(content.table))
+    return Encoded(str(content.__struct_config__.tag), msgspec.msgpack.encode(content))
 
 
 def encode_events(events: Sequence[Event]) -> Encoded:
-    """One request's events, which are too few for Parquet to pay."""
-    columns = zip(Event._fields, zip(*events, strict=True), strict=False)
-    later = {n: cells for n, cells in [*columns][_FIRST_COLUMNS:] if cells.count(None) < len(cells)}
-    rows = msgspec.msgpack.encode([event[:_FIRST_COLUMNS] for event in events])
-    return Encoded(EVENTS, rows, msgspec.msgpack.encode(later) if later else b"")
+    """One request's events, which are too few for Parquet to pay, without unused last fields."""
+    columns = list(zip(*events, strict=True))
+    while len(columns) > _LEAST_FIELDS and columns[-1].count(None) == len(events):
+        columns.pop()
+    return Encoded(EVENTS, msgspec.msgpack.encode([event[: len(columns)] for event in events]))
 
 
 def _newer(entry: Entry, novelty: str) -> NewerFormatError:
@@ -145,48 +144,34 @@ def _newer(entry: Entry, novelty: str) -> NewerFormatError:
 
 
 def _decode_events(entry: Entry) -> list[Event]:
-    _, data, extension = entry.encoded
     try:
-        events = _event_rows.decode(data)
+        events = _event_rows.decode(entry.encoded.data)
     except msgspec.ValidationError:
-        rows = msgspec.msgpack.decode(data, type=list[list[Any]])
-        if any(len(row) > _FIRST_COLUMNS for row in rows):
+        rows = msgspec.msgpack.decode(entry.encoded.data, type=list[list[Any]])
+        if any(len(row) > len(Event._fields) for row in rows):
             raise _newer(entry, "a field of events") from None
         raise
-    if extension:
-        later = msgspec.msgpack.decode(extension, type=dict[str, list[Any]])
-        if unknown := later.keys() - set(EVENT_FORMAT.later_columns):
-            raise _newer(entry, f"the field {min(unknown)!r}")
-        blank = [None] * len(events)
-        columns = [later.get(name, blank) for name in EVENT_FORMAT.later_columns]
-        whole = zip(events, *columns, strict=True)
-        events = msgspec.convert([[*e[:_FIRST_COLUMNS], *more] for e, *more in whole], list[Event])
     repeats = set(msgspec.json.decode(entry.repeats)) if entry.repeats else ()
     return [event for n, event in enumerate(events) if n not in repeats] if repeats else events
 
 
-def _decode_record(entry: Entry, fields: dict[str, Any]) -> Stored:
-    if (kind := _RECORDS.get(fields["type"])) is None:
-        raise _newer(entry, f"the kind {fields['type']!r}")
-    if unknown := fields.keys() - {"type", *kind.__struct_fields__}:
-        raise _newer(entry, f"the field {min(unknown)!r}")
-    record: Stored = msgspec.convert(fields, kind)
-    return record
-
-
 def _decode(entry: Entry) -> Content | list[Event]:
-    kind, data, extension = entry.encoded
+    kind, data = entry.encoded
     if entry.previous is None:
         raise FormatError("Freshrank did not write it")
     if kind == EVENTS:
         return _decode_events(entry)
     if kind == IMPORT:
-        return Events(EVENT_FORMAT.decode(data, extension))
+        return Events(EVENT_FORMAT.decode(data))
     if kind == ITEMS:
-        return Items(CHANGE_FORMAT.decode(data, extension))
-    if kind == EDIT or extension:
-        return _decode_record(entry, msgspec.msgpack.decode(extension or data, type=dict[str, Any]))
-    return _decode_record(entry, {"type": kind})
+        return Items(CHANGE_FORMAT.decode(data))
+    if kind not in _RECORDS:
+        raise _newer(entry, f"the kind {kind!r}")
+    fields = msgspec.msgpack.decode(data, type=dict[str, Any])
+    if unknown := fields.keys() - {"type", *_RECORDS[kind].__struct_fields__}:
+        raise _newer(entry, f"the field {min(unknown)!r}")
+    record: Stored = msgspec.convert(fields, _RECORDS[kind])
+    return record
 
 
 class Change(NamedTuple):
@@ -202,7 +187,8 @@ class Unreadable(NamedTuple):
     cause: str
 
 
-_DAMAGE = FormatError, msgspec.MsgspecError, pa.ArrowException, KeyError, ValueError, OSError
+# What reading damaged bytes may raise.
+DAMAGE = FormatError, msgspec.MsgspecError, pa.ArrowException, KeyError, ValueError, OSError
 
 
 def decode(entries: Sequence[Entry]) -> tuple[list[Change], list[Unreadable]]:
@@ -217,7 +203,7 @@ def decode(entries: Sequence[Entry]) -> tuple[list[Change], list[Unreadable]]:
             content = _decode(entry)
         except NewerFormatError:
             raise
-        except _DAMAGE as error:
+        except DAMAGE as error:
             unreadable.append(Unreadable(entry, str(error)))
             if entry.previous is None:
                 continue

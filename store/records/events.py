@@ -53,11 +53,11 @@ _ARROW_TYPES = {str: pa.string(), float: pa.float64(), int: pa.int64()}
 EVENT_SCHEMA = pa.schema(
     (name, _ARROW_TYPES[(*get_args(kind), kind)[0]]) for name, kind in Event.__annotations__.items()
 )
-EVENT_FORMAT = TableFormat(EVENT_SCHEMA, first_columns=7)
+EVENT_FORMAT = TableFormat(EVENT_SCHEMA)
 # Stored events also say when they `arrived`, if their timestamp was later than that.
-HISTORY_FORMAT = TableFormat(EVENT_SCHEMA.append(pa.field("arrived", pa.int64())), first_columns=7)
+HISTORY_FORMAT = TableFormat(EVENT_SCHEMA.append(pa.field("arrived", pa.int64())))
 # Clocks differ by this much without anyone being at fault.
-_CLOCK_SKEW_US = 5_000_000
+CLOCK_SKEW_US = 5_000_000
 # Fields whose value is ignored if it makes no sense, so that the event is kept.
 HINTS = ("via",)
 
@@ -70,7 +70,7 @@ def event_table(events: Sequence[Event]) -> Any:
 
 def with_arrival(events: Any, arrived: Any) -> Any:
     """These events as history holds them. `arrived` is one time for all, or one for each."""
-    early = events["timestamp"].to_numpy() > arrived + _CLOCK_SKEW_US
+    early = events["timestamp"].to_numpy() > arrived + CLOCK_SKEW_US
     if not early.any():
         return events.append_column("arrived", pa.nulls(len(events), pa.int64()))
     return events.append_column(
@@ -85,21 +85,16 @@ def happened(events: Any) -> Any:
     return pc.coalesce(events["arrived"], events["timestamp"])
 
 
-def as_happened(events: Any, now: int) -> Any:
-    """Stored events, in order of arrival, with the times at which they `happened`.
+def as_happened(events: Any) -> Any:
+    """Stored events with the times at which they `happened`.
 
-    If any differs, the column `sent` keeps the timestamps. Version 1 did not keep the arrival, so
-    there it is taken to be the time of the events before it.
+    If any differs, the column `sent` keeps the timestamps.
     """
-    times = happened(events).to_numpy()
-    if (early := times > now + _CLOCK_SKEW_US).any():
-        before = np.maximum.accumulate(np.where(early, 0, times))
-        times = np.where(early, np.where(before > 0, before, now), times)
-    elif is_blank(events["arrived"]):
-        return events.drop_columns("arrived")
-    events = events.drop_columns("arrived").append_column("sent", events["timestamp"])
-    column = events.schema.get_field_index("timestamp")
-    return events.set_column(column, "timestamp", pa.array(times))
+    timed = events.drop_columns("arrived")
+    if is_blank(events["arrived"]):
+        return timed
+    timed = timed.append_column("sent", events["timestamp"])
+    return timed.set_column(timed.column_names.index("timestamp"), "timestamp", happened(events))
 
 
 class FieldError(InvalidInputError):

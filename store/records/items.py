@@ -25,7 +25,7 @@ ITEM_SCHEMA = pa.schema(
     ]
 )
 CHANGE_SCHEMA = ITEM_SCHEMA.insert(4, pa.field("deleted", pa.bool_()))
-CHANGE_FORMAT = TableFormat(CHANGE_SCHEMA, first_columns=5)
+CHANGE_FORMAT = TableFormat(CHANGE_SCHEMA)
 _NO = pa.scalar(False)
 
 

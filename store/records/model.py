@@ -13,7 +13,6 @@ from safetensors.numpy import load, save
 
 from freshrank.models.arrays import F32
 from freshrank.models.online.recipe import Recipe, Reranker
-from freshrank.store.records.formats import RECIPE_1, REVISION, migrated
 from freshrank.store.records.texts import Texts
 
 _ITEM_ARRAYS = ("factors", "missing_weights", "taste", "ratings")
@@ -46,11 +45,8 @@ class Model:
 
     def to_bytes(self) -> bytes:
         """A safetensors file."""
-        settings = asdict(self.recipe)
         about = {
-            "revision": REVISION,
-            "settings": settings,
-            "recipe": {name: value for name, value in settings.items() if name in RECIPE_1},
+            "settings": asdict(self.recipe),
             "new_item_weight": float(self.new_item_weight),
             "rating_scale": self.rating_scale,
             "rerankers": {
@@ -66,12 +62,11 @@ class Model:
     def from_bytes(cls, data: bytes) -> "Model":
         arrays = {name: np.array(array) for name, array in load(data).items()}
         about = msgspec.json.decode(arrays["about"].tobytes())
-        about = migrated("a model's file", about | {"arrays": arrays})
         rerankers = {
             plan: Reranker(
                 named["quotas"],
                 tuple(named["features"]),
-                *(about["arrays"][f"reranker.{plan}.{name}"] for name in _RERANKER_ARRAYS),
+                *(arrays[f"reranker.{plan}.{name}"] for name in _RERANKER_ARRAYS),
             )
             for plan, named in about["rerankers"].items()
         }

@@ -1,8 +1,10 @@
 """The connection to Redis, and the names of our keys."""
 
 import contextlib
+import copy
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
 from typing import Any
 
 import redis
@@ -12,15 +14,15 @@ from redis.retry import Retry
 
 from freshrank.store.redis.errors import UnavailableError, explained
 from freshrank.store.redis.replication import Replication, command
+from freshrank.store.redis.scripts import assemble
 from freshrank.store.redis.sentinels import Sentinels
 from freshrank.store.redis.url import read_url
 
-__all__ = ["Database", "DatabaseSettings", "UnavailableError"]
+__all__ = ["DEFAULT_TENANT", "Database", "DatabaseSettings", "UnavailableError"]
 
+DEFAULT_TENANT = "default"
 _MAX_CONNECTIONS = 256
 _FOLLOW_S = 0.25
-# A full Redis refuses a script only if its first write is one that takes memory.
-_PAST_MAXMEMORY = "redis.call('DEL', KEYS[1] .. ':nothing')\n"
 
 
 class DatabaseSettings(BaseModel):
@@ -57,7 +59,10 @@ class DatabaseSettings(BaseModel):
 
 
 class Database:
-    """One pool of connections. Every failure of Redis becomes an `UnavailableError`."""
+    """One tenant's keys, and a pool of connections that it may share with other tenants.
+
+    Every failure of Redis becomes an `UnavailableError`.
+    """
 
     def __init__(self, settings: DatabaseSettings, url: str, timeout_s: float = 30.0) -> None:
         self.settings, self.timeout_s, target = settings, timeout_s, read_url(url)
@@ -73,6 +78,8 @@ class Database:
         self.replication: Replication | None = None
         self._sentinels: Sentinels | None = None
         self._followed_at = 0.0
+        self.tenant = DEFAULT_TENANT
+        self._scripts: dict[str, Any] = {}
         self._client: Any
         if target.sentinels:
             self._sentinels = Sentinels(target, options)
@@ -81,7 +88,15 @@ class Database:
         else:
             self._client = redis.Redis(connection_pool=redis.ConnectionPool(**options))
 
+    def of_tenant(self, tenant: str) -> "Database":
+        """Another tenant's keys, through the same connections."""
+        other = copy.copy(self)
+        other.tenant = tenant
+        return other
+
     def key(self, name: str) -> str:
+        """A name that starts with a slash belongs to the whole service, and to no tenant."""
+        name = name[1:] if name.startswith("/") else f"tenant:{self.tenant}:{name}"
         return f"{self.settings.redis_prefix}:{name}"
 
     @contextlib.contextmanager
@@ -97,43 +112,52 @@ class Database:
                 self._client.connection_pool.disconnect(inuse_connections=False)
             raise explained(error) from None
 
-    def call(self, command: str, key: str, *arguments: Any) -> Any:
+    def call(self, command: str, key: str, *arguments: Any, when_full: bool = False) -> Any:
         """Run a command whose first argument is one of our keys."""
+        if when_full:
+            return self.script("command", command, *arguments, keys=[key], when_full=True)
         with self.client() as client:
             return client.execute_command(command, self.key(key), *arguments)
 
+    def now_ms(self) -> int:
+        """By Redis's clock, which all replicas share."""
+        with self.client() as client:
+            seconds, microseconds = client.time()
+        return int(seconds * 1000 + microseconds // 1000)
+
     def script(
         self,
-        source: str,
-        keys: Sequence[str],
+        names: str,
         *arguments: Any,
+        keys: Sequence[str] = (),
         replicated: bool = False,
         when_full: bool = False,
     ) -> Any:
-        """Run Lua, atomically.
+        """Run the Lua files that `names` lists, as one atomic step.
 
         `replicated` is for a write that a client will be told of: it waits for Redis's replicas.
         `when_full` is for one that is needed to free memory: it may go past `maxmemory`.
         """
-        source = _PAST_MAXMEMORY + source if when_full else source
-        words = ("EVAL", source, len(keys), *map(self.key, keys), *arguments)
+        source, named = assemble(*["past_maxmemory"] * when_full, *names.split())
+        if source not in self._scripts:
+            self._scripts[source] = self._client.register_script(source)
+        # A server that lacks the script has run nothing, so the library loads it and calls again.
+        run = partial(self._scripts[source], [*map(self.key, (*named, *keys))], arguments)
         with self.client() as client:
             if not (replicated and (self.replication or self.settings.redis_min_replicas)):
-                return client.execute_command(*words)
-            connection = client.connection_pool.get_connection()
-            try:
-                return self._replicated(connection, words)
-            except BaseException:
-                connection.disconnect()
-                self._followed_at = 0.0
-                raise
-            finally:
-                client.connection_pool.release(connection)
+                return run()
+            with client.client() as pinned:  # WAIT counts only what its own connection wrote
+                try:
+                    return self._replicated(pinned.connection, partial(run, pinned))
+                except BaseException:
+                    pinned.connection.disconnect()
+                    self._followed_at = 0.0
+                    raise
 
-    def _replicated(self, connection: Any, words: Sequence[Any]) -> Any:
+    def _replicated(self, connection: Any, write: Callable[[], Any]) -> Any:
         if self.replication:
             self.replication.require_primary(connection)
-        result, least = command(connection, *words), self.settings.redis_min_replicas
+        result, least = write(), self.settings.redis_min_replicas
         wait_ms = int(self.timeout_s * 500)
         if least and (copies := command(connection, "WAIT", least, wait_ms)) < least:
             raise UnavailableError(f"only {copies} of {least} Redis replicas confirmed a write")
@@ -146,8 +170,7 @@ class Database:
 
         An answer that rests on finding something already stored needs this.
         """
-        touch = "redis.call('SET', KEYS[1], 1) redis.call('DEL', KEYS[1])"
-        self.script(touch, ["barrier"], replicated=True, when_full=True)
+        self.script("barrier", replicated=True, when_full=True)
 
     def close(self) -> None:
         self._client.connection_pool.disconnect()

@@ -18,6 +18,10 @@ class RefusedError(UnavailableError):
     """Waiting will not help: the URL or the server has to change."""
 
 
+class NotOpenError(UnavailableError):
+    """The log has no head, until `open_store` has migrated, repaired or started it."""
+
+
 def require_room(events: int) -> None:
     """Refuse a write after which history would hold this many events, if they are too many."""
     if events > MAX_STORED_EVENTS:

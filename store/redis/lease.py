@@ -1,31 +1,20 @@
 """A lease in Redis: the right to do a job that only one process may do at a time.
 
 A lease that ran out stays with its holder until someone else takes it, so a slow holder loses
-nothing when there is no rival. Whatever the lease guards is written by a script that starts
-with `FENCE`, so a holder that was replaced cannot write.
+nothing when there is no rival. Whatever the lease guards is written through `fenced`, so a holder
+that was replaced cannot write.
 """
 
 import contextlib
 import threading
 import uuid
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
 
 from freshrank.models.errors import FreshrankError
 from freshrank.store.redis.database import Database, UnavailableError
 
 LEASE_MS = 5000
-
-# For a script whose last key is the lease, and whose last argument is the holder's token.
-FENCE = "if redis.call('HGET', KEYS[#KEYS], 'holder') ~= ARGV[#ARGV] then return 'lost' end\n"
-
-NOW = "local time = redis.call('TIME') local now = time[1] * 1000 + math.floor(time[2] / 1000)\n"
-_HELD = "tonumber(redis.call('HGET', KEYS[1], 'until') or 0) > now"
-_TAKE = f"""{NOW}
-if {_HELD} then return false end
-redis.call('HSET', KEYS[1], 'holder', ARGV[2], 'until', string.format('%d', now + ARGV[1]))
-return true
-"""
-_EXTEND = f"{NOW} redis.call('HSET', KEYS[1], 'until', string.format('%d', now + ARGV[1]))"
 
 
 class LeaseLostError(FreshrankError):
@@ -34,7 +23,7 @@ class LeaseLostError(FreshrankError):
 
 class Lease:
     def __init__(self, database: Database, name: str) -> None:
-        self._database = database
+        self._database, self._name = database, name
         self.key = f"lease:{name}"
         self.token = uuid.uuid4().hex
         self.lost = False
@@ -42,29 +31,43 @@ class Lease:
     @classmethod
     def take(cls, database: Database, name: str) -> "Lease | None":
         """The lease, unless someone holds it."""
-        lease = cls(database, name)
-        taken = database.script(_TAKE, [lease.key], LEASE_MS, lease.token, when_full=True)
+        lease, now_ms = cls(database, name), database.now_ms()
+        arguments = lease.token, now_ms, now_ms + LEASE_MS
+        taken = database.script("take_lease", *arguments, keys=[lease.key], when_full=True)
         return lease if taken else None
 
     @staticmethod
     def is_free(database: Database, name: str) -> bool:
-        return not database.script(f"{NOW} return {_HELD}", [f"lease:{name}"])
+        return int(database.call("HGET", f"lease:{name}", "until") or 0) <= database.now_ms()
 
     def fenced(
-        self, source: str, keys: list[str], *arguments: object, when_full: bool = False
-    ) -> bytes | None:
+        self, name: str, *arguments: object, keys: Sequence[str] = (), when_full: bool = False
+    ) -> Any:
         """Run a script only if this is still the holder."""
-        result: bytes | None = self._database.script(
-            FENCE + source, [*keys, self.key], *arguments, self.token, when_full=when_full
+        result = self._database.script(
+            f"fence {name}", *arguments, self.token, keys=[*keys, self.key], when_full=when_full
         )
         if result == b"lost":
             self.lost = True
             raise LeaseLostError("another process has taken over")
         return result
 
+    def call(self, command: str, key: str, *arguments: object) -> None:
+        """Run a command only if this is still the holder, even on a full Redis."""
+        self.fenced("command", command, *arguments, keys=[key], when_full=True)
+
+    def checkpoint(self) -> "Lease":
+        """A stand-in for this lease, which only a Redis that has all our writes so far honours.
+
+        What is read after this can therefore be acted on, even if a failover comes between.
+        """
+        later = Lease(self._database, self._name)
+        self.call("HSET", self.key, "checkpoint", later.token)
+        return later
+
     def _extend(self, duration_ms: int) -> None:
         with contextlib.suppress(UnavailableError, LeaseLostError):
-            self.fenced(_EXTEND, [], duration_ms, when_full=True)
+            self.call("HSET", self.key, "until", self._database.now_ms() + duration_ms)
 
     @contextlib.contextmanager
     def kept(self, deserved: Callable[[], bool] = lambda: True) -> Iterator[None]:

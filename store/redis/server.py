@@ -57,6 +57,12 @@ def is_full(database: Database) -> bool:
     return _is_full(_info(database))
 
 
+def evicts_if_doubled(database: Database) -> bool:
+    """Whether Redis would drop keys to make room for a second copy of what it holds."""
+    evicts = (info := _info(database)).get("maxmemory_policy", "").startswith("allkeys")
+    return bool(evicts and 0 < info["maxmemory"] < 2 * info["used_memory"])
+
+
 def _durability(database: Database, info: dict[str, Any]) -> list[str]:
     config: dict[str, str] = {}
     with database.client() as client, contextlib.suppress(redis.ResponseError):

@@ -12,12 +12,6 @@ from freshrank.store.redis.database import Database
 
 KEY = "incidents"
 
-_NOTE_LOSS = """
-if tonumber(redis.call('HGET', KEYS[1], ARGV[1]) or 0) < tonumber(ARGV[2]) then
-  redis.call('HSET', KEYS[1], ARGV[1], ARGV[2])
-end
-"""
-
 
 class Incidents(NamedTuple):
     losses: dict[int, int]  # the number of changes that are gone, by the position before them
@@ -26,7 +20,7 @@ class Incidents(NamedTuple):
 
 def note_loss(database: Database, after: int, changes: int) -> None:
     field = f"lost:{format_position(after)}"
-    database.script(_NOTE_LOSS, [KEY], field, changes, when_full=True)
+    database.script("note_loss", field, changes, when_full=True)
 
 
 def back_field(after: int) -> str:

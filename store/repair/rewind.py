@@ -10,10 +10,12 @@ the matching events that truly came after it. Of the two errors, that one never 
 
 import logging
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
 
+from freshrank.models.arrays import U64
 from freshrank.store.log import imported
 from freshrank.store.log.cursor import (
     Raw,
@@ -24,7 +26,7 @@ from freshrank.store.log.cursor import (
     first_after,
 )
 from freshrank.store.log.journal import Journal, Place
-from freshrank.store.log.stream import APPEND_ENTRY, LOG_KEYS, Log, Script
+from freshrank.store.log.stream import Log
 from freshrank.store.records import entries
 from freshrank.store.records.entries import Entry
 from freshrank.store.records.events import EVENT_SCHEMA, Event
@@ -34,22 +36,8 @@ from freshrank.store.repair import incidents
 
 log = logging.getLogger(__name__)
 
-_NO_LIMIT = 2**53
 # The position of each copy: under that of the lost entry, or after `_AGAIN`, of one in the log.
 _COPIES, _AGAIN = "copies", "again:"
-# The last two keys are the copies and the incidents.
-_ONCE = """
-local copies, original = KEYS[#KEYS - 1], ARGV[#ARGV - 2]
-local position = redis.call('HGET', copies, original)
-if position then return position end
-position = (function() %s end)()
-if position then
-  redis.call('HSET', copies, original, position)
-  redis.call('EXPIRE', copies, 7 * 86400)
-  redis.call('HINCRBY', KEYS[#KEYS], ARGV[#ARGV - 1], ARGV[#ARGV])
-end
-return position
-"""
 
 
 def find_fork(database: Database, journal: Journal) -> Place | None:
@@ -74,47 +62,35 @@ class _Restorer:
         self._database, self._log, self._fork = database, Log(database), fork
         self._imported, self._chunks = np.zeros(0, "<u8"), 0
 
-    def _once(self, original: str, changes: int, script: Script) -> int:
+    def _once(self, original: str, changes: int, script: str, *arguments: object) -> int:
         """The position of the copy, whoever made it. 0 if the script declined."""
-        result = self._database.script(
-            _ONCE % script.source,
-            (*script.keys, _COPIES, incidents.KEY),
-            *script.arguments,
-            original,
-            incidents.back_field(self._fork.position),
-            changes,
-            when_full=True,
-        )
+        own = original, incidents.back_field(self._fork.position), changes
+        result = self._database.script(f"once {script}", *own, *arguments, when_full=True)
         return parse_position(result) if result else 0
 
     def put_back(self, raw: Raw, changes: int) -> None:
         entry = entry_of(raw)
-        name = format_position(entry.position)
+        once = partial(self._once, format_position(entry.position), changes)
         for content, _, _ in entries.decode([entry])[0] if changes else ():
             if not isinstance(content, entries.Events):
-                script = Script(APPEND_ENTRY, LOG_KEYS, (*entry.encoded, changes))
-                self._once(name, changes, script)
+                once("append_entry", *entry.encoded, changes)
                 continue
             table = content.table.select(EVENT_SCHEMA.names)
             if entry.encoded.kind == entries.EVENTS:
                 events = [Event(**row) for row in table.to_pylist()]
-                self._once(name, changes, self._log.events_script(events, _NO_LIMIT, _NO_LIMIT))
-            elif keys := raw[1].get(b"keys"):  # version 1 stored none, so its rows might double
-                while not self._once(name, changes, self._rows_script(table, keys)):
+                once("append_events", *self._log.events_arguments(events))
+            elif keys := raw[1][b"keys"]:  # without them, its rows might double
+                while not once("append_rows", *self._new_rows(table, np.frombuffer(keys, "<u8"))):
                     pass
-                self._log.remember_ids(table["id"].drop_null().to_pylist())
+                self._log.remember_ids(table["id"].drop_null())
 
-    def _rows_script(self, table: Any, stored_keys: bytes) -> Script:
-        """Store those of an import's rows that no import has stored since."""
+    def _new_rows(self, table: Any, keys: U64) -> tuple[object, ...]:
+        """The arguments that store those of an import's rows that no import has stored since."""
         chunks = self._database.call("LRANGE", imported.ROWS, self._chunks, -1)
         self._imported = np.append(self._imported, np.frombuffer(b"".join(chunks), "<u8"))
         self._chunks += len(chunks)
-        keys = np.frombuffer(stored_keys, "<u8")
-        header, keys = np.split(keys, [len(keys) - len(table)])
         new = ~np.isin(keys, self._imported)
-        rows = entries.encode(entries.Events(table.filter(new)))
-        arguments = *rows, int(new.sum()), header.tobytes() + keys[new].tobytes(), self._chunks
-        return Script(imported.APPEND_ROWS, (*LOG_KEYS, imported.ROWS), arguments)
+        return imported.rows_arguments(table.filter(new), keys[new], self._chunks)
 
     def _as_they_came(self) -> list[tuple[int, Entry | None]]:
         """What was put back by anyone, then the changes that it came behind, in their true order.
@@ -146,10 +122,10 @@ class _Restorer:
         for position, change in in_order:
             while change and position < latest:
                 arguments = *change.encoded, change.changes - changes_before(change)
-                script = Script(APPEND_ENTRY, LOG_KEYS, arguments)
-                position = self._once(_AGAIN + format_position(position), 0, script)
+                again = _AGAIN + format_position(position)
+                position = self._once(again, 0, "append_entry", *arguments)
             latest = max(latest, position)
-        if edits := sum(bool(c and c.encoded.kind == entries.EDIT) for _, c in in_order):
+        if edits := sum(bool(c and c.encoded.kind in entries.EDITS) for _, c in in_order):
             log.warning(
                 "%d erasures, take-backs or merges were applied late, and so also to any events "
                 "that their users had sent since",

@@ -12,7 +12,6 @@ import time
 from collections.abc import Iterator
 from typing import NamedTuple
 
-from freshrank.store.records.formats import REVISION
 from freshrank.store.replica.folder import Replica
 
 _PERIOD_S = 0.5
@@ -26,7 +25,6 @@ class Pulse(NamedTuple):
     pid: int
     at: float  # by the monotonic clock, which all processes of a machine share
     limit_s: float  # after this much silence it is stuck
-    revision: int
 
     @property
     def age_s(self) -> float:
@@ -88,7 +86,7 @@ class Heartbeat:
 
     def _write(self) -> None:
         """In place, so that it works on a full disk."""
-        pulse = Pulse(os.getpid(), self._alive, self._limit_s, REVISION)
+        pulse = Pulse(os.getpid(), self._alive, self._limit_s)
         with contextlib.suppress(OSError):
             descriptor = os.open(self._path, os.O_WRONLY | os.O_CREAT, 0o600)
             try:

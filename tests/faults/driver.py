@@ -135,9 +135,7 @@ class Run:
             wait_for(lambda: not any(map(is_alive, children)), what="orphans to end")
             service.start()
         else:
-            before = wait_for(
-                lambda: service.pids(target)
-            )  # a trainer may be between two lives
+            before = wait_for(lambda: service.pids(target))  # a trainer may be between two lives
             os.kill(before[0], signal.SIGKILL)
             wait_for(lambda: len(set(service.pids(target)) - {before[0]}) == len(before))
         wait_for(lambda: service.http.post("/v1/events?wait=true", json=[]).status_code == 200, 200)

@@ -3,7 +3,7 @@
 import signal
 import time
 
-from tests.harness import wait_for
+from tests.harness import KEYS, wait_for
 
 # The other keys hold the only copy of some events or of their ids: see test_lost_keys.py.
 REBUILDABLE_KEYS = (
@@ -44,7 +44,7 @@ def cut_replicas(group, service, chance):
 
 
 def lost_key(group, service, chance):
-    group.primary.client.delete(f"freshrank:{chance.choice(REBUILDABLE_KEYS)}")
+    group.primary.client.delete(f"{KEYS}{chance.choice(REBUILDABLE_KEYS)}")
     wait_for(lambda: service.http.post("/v1/admin/check?repair=true").is_success, 200)
 
 

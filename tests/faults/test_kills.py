@@ -7,7 +7,7 @@ import socket
 from concurrent.futures import ThreadPoolExecutor
 
 from tests.faults import driver
-from tests.harness import STILL, grouped_events, run_command, wait_for
+from tests.harness import KEYS, STILL, grouped_events, run_command, wait_for
 from tests.needs import data_file, program
 
 
@@ -81,6 +81,6 @@ def test_sigterm_finishes_requests_and_takes_a_snapshot(serve, redis_server):
         connection.sendall(body)
         assert connection.recv(100).startswith(b"HTTP/1.1 202")
     assert service.process.wait(60) == 0
-    manifest = json.loads(redis_server.client.get("freshrank:manifest"))
+    manifest = json.loads(redis_server.client.get(f"{KEYS}manifest"))
     assert sum(segment["rows"] for segment in manifest["segments"]) == 321
     assert len(manifest["snapshots"]) == 1

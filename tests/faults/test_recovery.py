@@ -1,11 +1,12 @@
 """A running service meets an older dump, a lost key and a full Redis."""
 
+import base64
 import json
 import random
 import shutil
 import time
 
-from tests.harness import STILL, grouped_events, run_command, wait_for
+from tests.harness import KEYS, STILL, grouped_events, run_command, wait_for
 
 
 def restart_from(server, copy):
@@ -34,11 +35,11 @@ def test_an_older_dump_is_made_good_or_counted_and_a_lost_key_is_repaired(
 
     service.snapshot()
     service.send({"user": "u", "item": "only in the log"})
-    client.delete("freshrank:log")
+    client.delete(f"{KEYS}log")
     wait_for(lambda: "log vanished and was rebuilt" in str(service.status()["warnings"]))
-    client.delete("freshrank:manifest")
+    client.delete(f"{KEYS}manifest")
     assert "freshrank check" in service.http.post("/v1/admin/snapshot").json()["detail"]
-    assert "freshrank:manifest is missing" in str(service.status()["warnings"])
+    assert f"{KEYS}manifest is missing" in str(service.status()["warnings"])
     assert len(service.export()) == 511
     checked = run_command("check", "--redis-url", redis_server.url)
     assert (checked.returncode, checked.stdout.count("problem: ")) == (1, 2)
@@ -61,7 +62,8 @@ def test_lists_come_back_after_a_restart_even_without_history(serve, redis_serve
     service.snapshot()
     service.retrain(tune=False)
     service.kill()
-    client.hdel("freshrank:archive", *dict(client.hscan_iter("freshrank:archive", "events-*")))
+    (segment,) = json.loads(client.get(f"{KEYS}manifest"))["segments"]
+    client.hdel(f"{KEYS}archive", *map(base64.b64decode, segment["blob"]))
     status = service.start().status()
     assert (status["events"], status["model"]) == (320, None)
     assert "320 events of history are missing" in str(status["warnings"])
@@ -82,12 +84,12 @@ def test_erasure_and_retention_free_a_full_redis(serve, redis_server):
 
     def fill():
         # Clients' buffers shrink by themselves, so the limit goes by the keys alone.
-        keys = "freshrank:archive", "freshrank:pages"
+        keys = f"{KEYS}archive", f"{KEYS}pages"
         client.config_set("maxmemory", sum(client.memory_usage(key, samples=0) for key in keys))
         assert service.http.post("/v1/events", json=grouped_events()).status_code == 503
 
     def archived():
-        return sum(s["rows"] for s in json.loads(client.get("freshrank:manifest"))["segments"])
+        return sum(s["rows"] for s in json.loads(client.get(f"{KEYS}manifest"))["segments"])
 
     fill()
     assert "Redis is full" in str(service.status()["warnings"])

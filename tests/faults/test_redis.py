@@ -1,5 +1,6 @@
 """Redis down, paused, full, late, emptied, or holding damaged data."""
 
+import contextlib
 import json
 import os
 import random
@@ -10,19 +11,25 @@ from concurrent.futures import ThreadPoolExecutor
 import msgspec
 import pytest
 
-from freshrank.store.log.stream import APPEND, LOG_KEYS
+from freshrank.store.archive.manifest import read_manifest
+from freshrank.store.records import entries
 from freshrank.store.records.formats import FORMAT
-from tests.harness import STILL, RedisServer, grouped_events, run_command, wait_for
+from freshrank.store.redis.database import Database, DatabaseSettings
+from tests.harness import KEYS, STILL, RedisServer, grouped_events, run_command, wait_for
 from tests.needs import program
 
 EVENT = {"user": "u", "item": "a1", "id": "once"}
 
 
-def append(server, kind, data="", extension=""):
+@pytest.fixture
+def database(redis_server):
+    with contextlib.closing(Database(DatabaseSettings(), redis_server.url)) as database:
+        yield database
+
+
+def append(database, kind, data):
     """Write an entry as another release might."""
-    keys = [f"freshrank:{key}" for key in LOG_KEYS]
-    script = f"{APPEND} return append(ARGV[1], ARGV[2], ARGV[3], 1)"
-    return server.client.eval(script, len(keys), *keys, kind, data, extension)
+    return database.script("append_entry", kind, data, 1)
 
 
 @pytest.fixture
@@ -64,13 +71,13 @@ def test_whoever_waits_for_a_job_or_a_snapshot_waits_through_an_outage(service, 
     workers, client = service.pids("trainer") + service.pids("updater"), redis_server.client
     for pid in workers:
         os.kill(pid, signal.SIGSTOP)
-    before = client.hget("freshrank:head", "mark")
+    before = client.hget(f"{KEYS}head", "snapshot_request")
     with ThreadPoolExecutor() as pool:
         command = pool.submit(run_command, "retrain", "--url", service.url)
         job = wait_for(lambda: service.status()["jobs"])[0]["id"]
         request = pool.submit(service.retrain)
         snapshot = pool.submit(service.snapshot)
-        wait_for(lambda: client.hget("freshrank:head", "mark") != before)
+        wait_for(lambda: client.hget(f"{KEYS}head", "snapshot_request") != before)
         redis_server.process.send_signal(signal.SIGSTOP)
         for _ in range(3):  # each takes as long as Redis is given to answer
             assert service.http.get(f"/v1/admin/jobs/{job}").status_code == 503
@@ -107,37 +114,37 @@ def test_an_emptied_redis_is_announced_and_not_mixed(service, redis_server):
     assert service.recommend() == ["a1"]
 
 
-def test_damaged_snapshots_fall_back_and_newer_formats_are_refused(service, redis_server):
+def test_damaged_snapshots_fall_back_and_newer_formats_are_refused(service, redis_server, database):
     client = redis_server.client
     for n in range(2):
         service.snapshot()
         service.send({"user": "u", "item": f"a{n}"})
-    manifest = json.loads(client.get("freshrank:manifest"))
-    newest, older = (snapshot["blob"]["name"] for snapshot in manifest["snapshots"])
+    manifest = json.loads(client.get(f"{KEYS}manifest"))
+    newest, older = (snapshot.blob[0] for snapshot in read_manifest(database).snapshots)
 
-    chunk = bytearray(client.hget("freshrank:archive", f"{newest}/0"))
+    chunk = bytearray(client.hget(f"{KEYS}archive", newest))
     chunk[0] ^= 1
-    client.hset("freshrank:archive", f"{newest}/0", bytes(chunk))
+    client.hset(f"{KEYS}archive", newest, bytes(chunk))
     for failures in (1, 3):
         service.kill()
         status = service.start().status()
         assert (status["events"], status["model"]) == (322, 1)
         assert service.log().count("cannot start from a snapshot") == failures
         assert not {"a0", "a1"} & set(service.recommend(user="u", k=100))
-        client.hdel("freshrank:archive", f"{older}/0")
+        client.hdel(f"{KEYS}archive", older)
 
     service.kill()
-    client.set("freshrank:manifest", json.dumps(manifest | {"format": FORMAT + 1}))
+    client.set(f"{KEYS}manifest", json.dumps(manifest | {"format": FORMAT + 1}))
     before = {key: client.dump(key) for key in client.scan_iter()}
     assert service.launch().process.wait(60) == 1
     assert "upgrade Freshrank" in service.log()
     assert {key: client.dump(key) for key in client.scan_iter()} == before
 
 
-def test_entries_that_make_no_sense_are_set_aside(service, redis_server):
-    redis_server.client.xadd("freshrank:log", {"anything": "else"})
+def test_entries_that_make_no_sense_are_set_aside(service, redis_server, database):
+    redis_server.client.xadd(f"{KEYS}log", {"anything": "else"})
     for kind in ("events", "import"):
-        append(redis_server, kind, "not what that kind holds")
+        append(database, kind, "not what that kind holds")
     service.send(EVENT)
     status = service.status()
     assert (status["events"], status["set_aside"], status["lag"]) == (321, 3, 0)
@@ -146,64 +153,59 @@ def test_entries_that_make_no_sense_are_set_aside(service, redis_server):
     assert len(service.export()) == 321
 
 
-def test_an_entry_of_a_later_release_stops_the_service_and_is_kept(service, redis_server):
+def test_an_entry_of_a_later_release_stops_the_service_and_is_kept(service, redis_server, database):
     client = redis_server.client
-    position = append(redis_server, "open", "", msgspec.msgpack.encode({"type": "coupon"}))
-    append(redis_server, "mark")
+    position = append(database, "coupon", msgspec.msgpack.encode({"type": "coupon"}))
+    append(database, *entries.encode(entries.SnapshotRequest()))
     assert service.process.wait(60) == 1
     assert service.launch().process.wait(60) == 1
     assert service.log().count("has the kind 'coupon', which is newer") >= 2
-    assert client.xrange("freshrank:log", position, position)
-    assert not client.exists("freshrank:set_aside", "freshrank:manifest")
+    assert client.xrange(f"{KEYS}log", position, position)
+    assert not client.exists(f"{KEYS}set_aside", f"{KEYS}manifest")
 
 
 def test_a_snapshot_of_another_layout_is_rebuilt_from_history(service, redis_server):
     client, listed = redis_server.client, service.recommend(user="a-u1")
     service.stop()
-    manifest = json.loads(client.get("freshrank:manifest"))
+    manifest = json.loads(client.get(f"{KEYS}manifest"))
     for snapshot in manifest["snapshots"]:
-        snapshot["about"] |= {"layout": "another", "state": {"unheard": "of"}}
-        snapshot["rows"] = {"another table": 5}
-    client.set("freshrank:manifest", json.dumps(manifest))
+        snapshot |= {"layout": "another", "about": {"unheard": "of"}, "rows": {"another": 5}}
+    client.set(f"{KEYS}manifest", json.dumps(manifest))
     assert service.start().recommend(user="a-u1") == listed
     assert service.status()["events"] == 320
 
 
-def test_the_log_and_the_snapshots_stay_bounded(serve, redis_server):
+def test_the_log_and_the_snapshots_stay_bounded(serve, redis_server, database):
     service = serve("--redis-url", redis_server.url, "--snapshot-interval-s", "0.2", *STILL)
     client, seen = redis_server.client, set()
     for round_ in range(12):
         for batch in range(10):
             service.send(grouped_events(seed=round_ * 10 + batch)[:50])
         wait_for(
-            lambda: (
-                client.hget("freshrank:head", "snapshot")
-                == client.hget("freshrank:head", "position")
-            )
+            lambda: client.hget(f"{KEYS}head", "snapshot") == client.hget(f"{KEYS}head", "position")
         )
-        manifest = json.loads(client.get("freshrank:manifest"))
-        seen |= {snapshot["position"] for snapshot in manifest["snapshots"]}
-        blobs = {field.partition(b"/")[0] for field in client.hkeys("freshrank:archive")}
-        kinds = sorted(blob.partition(b"-")[0] for blob in blobs)
-        assert kinds in ([b"events", *[b"snapshot"] * count, b"users"] for count in (1, 2))
-        listed = b"".join(client.hget("freshrank:archive", blob + b"/0") for blob in blobs)
-        assert all(page in listed for page in client.hkeys("freshrank:pages"))
-        assert client.xlen("freshrank:log") <= 25
+        manifest = read_manifest(database)
+        seen |= {snapshot.position for snapshot in manifest.snapshots}
+        assert (len(manifest.segments), len(manifest.snapshots)) in ((1, 1), (1, 2))
+        assert set(database.call("HKEYS", "archive")) == manifest.chunks()
+        listed = {page for kept in manifest.snapshots for page in kept.read(database).digests}
+        assert set(database.call("HKEYS", "pages")) == listed
+        assert client.xlen(f"{KEYS}log") <= 25
     assert len(seen) >= 12
     assert len(service.export()) == 6000
 
     service.call("DELETE", "/v1/users/a-u1", wait=True)  # and nothing more happens
-    erased = client.hget("freshrank:head", "snapshot")
-    wait_for(lambda: client.hget("freshrank:head", "snapshot") != erased)
-    wait_for(lambda: not json.loads(client.get("freshrank:manifest"))["unpurged"])
+    erased = client.hget(f"{KEYS}head", "snapshot")
+    wait_for(lambda: client.hget(f"{KEYS}head", "snapshot") != erased)
+    wait_for(lambda: not json.loads(client.get(f"{KEYS}manifest"))["unpurged"])
 
 
-def test_a_snapshot_that_does_not_fit_leaves_nothing_behind(service, redis_server):
+def test_a_snapshot_that_does_not_fit_leaves_nothing_behind(service, redis_server, database):
     bits = random.Random(0).getrandbits  # ids that do not compress
     service.send([{"user": hex(bits(800)), "item": hex(bits(800))} for _ in range(10_000)])
     client = redis_server.client
     client.config_set("maxmemory", client.info()["used_memory"] + 2_500_000)
-    append(redis_server, "mark")
+    append(database, *entries.encode(entries.SnapshotRequest()))
     wait_for(lambda: "snapshot failed" in service.log())
-    assert client.hlen("freshrank:archive") == client.hlen("freshrank:pages") == 0
+    assert client.hlen(f"{KEYS}archive") == client.hlen(f"{KEYS}pages") == 0
     service.send(EVENT)

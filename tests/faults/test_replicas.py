@@ -10,9 +10,9 @@ from itertools import count
 
 import httpx
 
-from freshrank.store.records.formats import REVISION
+from freshrank.store.records.formats import FORMAT
 from tests.faults.group import Group
-from tests.harness import STILL, grouped_events, wait_for
+from tests.harness import KEYS, STILL, grouped_events, wait_for
 from tests.needs import program
 
 SERVING = ("--role", "api", "--role", "updater")
@@ -76,15 +76,15 @@ def test_three_replicas_share_events_and_models_through_joins_and_restarts(serve
 
         # While it is another's turn, no replica builds a new model's tables.
         client = redis_server.client
-        client.hset("freshrank:lease:switch", mapping={"holder": "another", "until": 2**50})
+        client.hset(f"{KEYS}lease:switch", mapping={"holder": "another", "until": 2**50})
         position = first.http.post("/v1/admin/models/1/activate").json()["position"]
         for _ in range(3):
             traffic.wait_for_more()
         assert {r.get("/v1/recommend", after=position)["model"] for r in replicas} == {2}
-        client.delete("freshrank:lease:switch")
+        client.delete(f"{KEYS}lease:switch")
         wait_for(lambda: all(replica.status()["model"] == 1 for replica in replicas))
         beats = Counter((beat["role"], beat["revision"]) for beat in first.status()["heartbeats"])
-        assert beats == {("updater", REVISION): 3, ("trainer", REVISION): 1}
+        assert beats == {("updater", FORMAT): 3, ("trainer", FORMAT): 1}
 
         snapshots = set()
         for replica in replicas:
@@ -92,7 +92,7 @@ def test_three_replicas_share_events_and_models_through_joins_and_restarts(serve
             wait_for(lambda r=replica: r.http.get("/readyz").status_code == 503)
             traffic.rotation = [other for other in replicas if other is not replica]
             assert replica.process.wait(60) == 0
-            snapshots.add(client.hget("freshrank:head", "snapshot"))
+            snapshots.add(client.hget(f"{KEYS}head", "snapshot"))
             traffic.rotation = [*traffic.rotation, replica.start()]
     assert len(snapshots - {None}) == 1
     assert traffic.failures == []

@@ -11,12 +11,12 @@ from types import SimpleNamespace
 import pytest
 
 from freshrank.serve.memory_guard import MemoryGuard
-from freshrank.store.redis.database import Database, DatabaseSettings
+from freshrank.store.redis.database import DEFAULT_TENANT, Database, DatabaseSettings
 from freshrank.store.redis.lease import Lease
 from freshrank.store.replica.folder import Replica
 from freshrank.store.replica.heartbeat import Heartbeat, read_pulse
 from freshrank.store.replica.tables import LiveTables
-from freshrank.store.shop import DEFAULT, Shop
+from freshrank.store.shop import Shop
 from freshrank.workers.settings import WorkerSettings
 from freshrank.workers.trainer.loop import Trainer
 from freshrank.workers.updater import alerts
@@ -63,7 +63,7 @@ def test_a_worker_that_computes_is_alive_and_one_that_hangs_loses_its_lease(tmp_
         start = time.monotonic()
         while (pulse := read_pulse(replica, "trainer", os.getpid())).at < start + 1.2:
             assert time.monotonic() < start + 60
-        assert (pulse.limit_s, pulse.revision) == (1, 2)
+        assert pulse.limit_s == 1
         assert not Lease.is_free(database, "trainer")
         while not Lease.is_free(database, "trainer"):
             assert time.monotonic() < start + 60
@@ -81,7 +81,9 @@ def test_the_trainer_keeps_its_lease_only_while_its_heart_beats(tmp_path, databa
         return 0.0
 
     monkeypatch.setattr(Trainer, "_work", hang)
-    shop = Shop(DEFAULT, WorkerSettings(), database, database, LiveTables(replica, DEFAULT))
+    shop = Shop(
+        DEFAULT_TENANT, WorkerSettings(), database, database, LiveTables(replica, DEFAULT_TENANT)
+    )
     trainer = Trainer(shop, replica, heart, False, stop)
     assert trainer.step() == 0
     assert not heart.alive
@@ -102,7 +104,7 @@ def test_a_failed_build_waits_longer_each_time_even_if_it_killed_the_process(
             return self.now
 
     monkeypatch.setattr(alerts, "time", clock := Clock())
-    tables, starts = LiveTables(Replica(tmp_path / "data"), DEFAULT), []
+    tables, starts = LiveTables(Replica(tmp_path / "data"), DEFAULT_TENANT), []
 
     def restart():
         return Switcher(database, tables, Failing(), alerts.Alerts(tables), threads=1)

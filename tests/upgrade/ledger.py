@@ -11,20 +11,7 @@ USERS, ITEMS = 400, 400
 RERANKED = ("--rank", "8")
 ENOUGH_TO_RERANK = 6000
 
-_RELEASE_EVENT_FIELDS = {"user", "item", "type", "rating", "over", "timestamp", "id"}
-_RELEASE_ITEM_FIELDS = {"item", "title", "categories", "hidden"}
-# What the release says if it was in the middle of a snapshot when a newer write barred it.
-_BARRED = "a snapshot failed: another process has taken over"
 _START = datetime(2025, 1, 1, tzinfo=UTC)
-
-
-def _only(fields, record):
-    return {name: value for name, value in record.items() if name in fields}
-
-
-def plain(events):
-    """Events as the release knows them."""
-    return [_only(_RELEASE_EVENT_FIELDS, event) for event in events]
 
 
 def ndjson(events):
@@ -68,18 +55,18 @@ class Ledger:
             "id": f"e{number}",
         }
 
-    def _record(self, events):
+    def record(self, events):
         with self._lock:
             self.events |= {event["id"]: dict(event) for event in events}
         return events
 
     def send(self, service, events):
         service.send(events)
-        return self._record(events)
+        return self.record(events)
 
     def load(self, service, events):
         assert import_file(service, ndjson(events)) == len(events)
-        return self._record(events)
+        return self.record(events)
 
     def put(self, service, items):
         service.put(items)
@@ -97,21 +84,12 @@ class Ledger:
             if event["user"] == user:
                 event["user"] = into
 
-    def check(self, service, as_release=False):
-        """The service holds what was acknowledged, once each; the release, what it knows of it."""
+    def check(self, service):
+        """The service holds what was acknowledged, once each."""
         status = service.settled()
-        warnings = [w for w in status["warnings"] if not (as_release and w == _BARRED)]
-        assert (status["set_aside"], warnings) == (0, []), status
-
-        events, exported = list(self.events.values()), service.export()
-        stored = {event["id"]: event for event in exported}
-        assert not self.events.keys() - stored.keys(), "lost"
-        assert not stored.keys() - self.events.keys(), "revived"
-        assert len(exported) == len(stored), "doubled"
-        for event in plain(events) if as_release else events:
-            assert stored[event["id"]] == event
-        assert status["events"] == len(events)
-
+        assert (status["set_aside"], status["warnings"]) == (0, []), status
+        exported = service.export()
+        assert {event["id"]: event for event in exported} == self.events
+        assert status["events"] == len(exported) == len(self.events)
         for name, item in self.items.items():
-            expected = _only(_RELEASE_ITEM_FIELDS, item) if as_release else item
-            assert _only(expected, service.get(f"/v1/items/{name}")) == expected
+            assert service.get(f"/v1/items/{name}").items() >= item.items()

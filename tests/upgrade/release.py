@@ -1,4 +1,4 @@
-"""The real release, installed from its commit, and how to run it beside today's code.
+"""The last release, installed from its commit, and how to run it beside today's code.
 
 `python -m tests.upgrade.release` installs and compiles it ahead of the tests. It is kept under
 `~/.cache/freshrank/releases`, which is safe to delete, and it borrows this environment's libraries.
@@ -20,7 +20,7 @@ import pytest
 from tests.harness import Service, environment
 from tests.needs import ROOT, program
 
-COMMIT = "c0d3f34e6009d4f873264324b456662f3e841a1e"
+COMMIT = "2af64ce9d924ca18f498b5592ed8b566392eaec5"
 
 # Without -P the working folder, which may be the checkout, would come before PYTHONPATH.
 _PYTHON = (sys.executable, "-P")
@@ -38,14 +38,12 @@ class Code:
     """One version of Freshrank. `home` is the folder that holds its package."""
 
     home: Path
-    kernels: Path | None = None
     command = (*_PYTHON, "-m", "freshrank")
 
     @property
     def env(self):
         """Child processes inherit this, so it decides their code too."""
-        cache = {"NUMBA_CACHE_DIR": str(self.kernels)} if self.kernels else {}
-        return {"PYTHONPATH": str(self.home), **cache}
+        return {"PYTHONPATH": str(self.home)}
 
     def python(self, *arguments):
         """What Python prints, when it runs with this version as `freshrank`."""
@@ -93,7 +91,7 @@ def installed():
     cache = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache").resolve()
     folder = cache / "freshrank" / "releases" / f"{COMMIT[:7]}-{sys.implementation.cache_tag}"
     folder.mkdir(parents=True, exist_ok=True)
-    release = Code(folder / "packages", folder / "kernels")
+    release = Code(folder / "packages")
     with (folder / "lock").open("ab") as lock:
         fcntl.flock(lock, fcntl.LOCK_EX)
         if not release.home.exists():

@@ -7,15 +7,16 @@ import time
 from collections.abc import Callable
 from concurrent.futures import wait
 from functools import partial
+from math import inf
 from typing import TypeVar
 
-from freshrank.models.errors import FreshrankError, NewerFormatError
-from freshrank.store.archive.history import open_log
+from freshrank.models.errors import FreshrankError, IncompatibleError
 from freshrank.store.archive.registry import Registry
 from freshrank.store.jobs import Jobs
 from freshrank.store.live.memory import release_memory
 from freshrank.store.log.imported import IMPORTING
 from freshrank.store.log.stream import Log
+from freshrank.store.opening import open_store
 from freshrank.store.records.jobs import Job
 from freshrank.store.redis.database import UnavailableError
 from freshrank.store.redis.heartbeats import Presence
@@ -77,7 +78,7 @@ class Trainer:
                 return self._work(lease)
         except LeaseLostError:
             log.warning("the trainer lost its lease")
-        except NewerFormatError:
+        except IncompatibleError:
             raise
         except FreshrankError as error:
             if self._trouble != str(error):
@@ -94,7 +95,8 @@ class Trainer:
 
     def _take_lease(self) -> Lease | None:
         require_usable(self._database)
-        open_log(self._database)
+        with self._heartbeat.long_steps(inf):
+            open_store(self._database)
         self._announce()
         if lease := Lease.take(self._database, "trainer"):
             self._keeping.enter_context(lease.kept(self._heartbeat.is_alive))
@@ -161,7 +163,7 @@ class Trainer:
             job.attempts -= 1
             self._jobs.save(lease, job)
             return
-        except (LeaseLostError, NewerFormatError):
+        except (LeaseLostError, IncompatibleError):
             raise
         except Exception as error:
             log.error("job %s failed", job.id, exc_info=not isinstance(error, FreshrankError))

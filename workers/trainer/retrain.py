@@ -42,7 +42,7 @@ def retrain(
     settings, registry = shop.settings, Registry(shop.database)
 
     def read(history: History) -> tuple[Builder, Any, Head]:
-        events = coded_events(history.tables(), time.time_ns() // 1000)
+        events = coded_events(history.tables())
         return Builder(events, None, settings.types()), history.catalogue(), history.head
 
     builder, catalogue, head = read_history(shop.database, read)

@@ -13,11 +13,12 @@ from freshrank.store.live.write.attributes import spare_values
 from freshrank.store.live.write.catalogue import change_items
 from freshrank.store.live.write.scenarios import change_scenarios
 from freshrank.store.live.write.writer import Writer
-from freshrank.store.log.stream import Cursor, Log
+from freshrank.store.log.cursor import Cursor
+from freshrank.store.log.stream import Log
 from freshrank.store.records import entries
 from freshrank.store.records.entries import Change, Unreadable
 from freshrank.store.records.events import as_happened
-from freshrank.store.records.positions import format_position, position_time_us
+from freshrank.store.records.positions import format_position
 from freshrank.store.records.scenarios import StoredScenario
 from freshrank.store.records.vocabulary import TypeTable
 from freshrank.store.redis.database import Database
@@ -96,7 +97,7 @@ class Follower:
         match content := change.content:
             case entries.Events(table):
                 if len(table):
-                    rows = writer.encode(as_happened(table, position_time_us(change.last.position)))
+                    rows = writer.encode(as_happened(table))
                     if self.before_learning:
                         self.before_learning(self.state, rows)
                     writer.learn(rows)

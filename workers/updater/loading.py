@@ -1,15 +1,14 @@
 """Where a follower comes from: the newest good snapshot, or history and the active model."""
 
 import logging
-import time
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import NamedTuple
 
 from freshrank.models.errors import DamagedError
-from freshrank.store.archive.history import History, open_log, read_history
-from freshrank.store.archive.manifest import archive_blobs, read_manifest
+from freshrank.store.archive.history import History, read_history
+from freshrank.store.archive.manifest import read_manifest
 from freshrank.store.archive.registry import Registry
 from freshrank.store.archive.snapshots import Pages
 from freshrank.store.live.memory import release_memory
@@ -21,7 +20,8 @@ from freshrank.store.live.write.install import about_model
 from freshrank.store.live.write.scenarios import change_scenarios
 from freshrank.store.live.write.succession import Succession, should_keep_ledger
 from freshrank.store.live.write.writer import Writer
-from freshrank.store.log.stream import BrokenChainError, Head, Log
+from freshrank.store.log.cursor import BrokenChainError
+from freshrank.store.log.stream import Head, Log
 from freshrank.store.records.model import Model
 from freshrank.store.records.scenarios import StoredScenario
 from freshrank.store.records.vocabulary import TypeTable
@@ -53,16 +53,15 @@ class Loader:
         A snapshot only saves time, so one that another release laid out is passed over.
         With `any_model` a snapshot of an earlier model will do, and the follower is `outdated`.
         """
-        head = open_log(self.database)
-        store, pages = archive_blobs(self.database), Pages(self.database)
-        load_model = Registry(self.database).load
+        head = Log(self.database).head()
+        pages, load_model = Pages(self.database), Registry(self.database).load
         for snapshot in read_manifest(self.database).snapshots:
-            if snapshot.about.get("layout") != layout_digest():
+            if snapshot.layout != layout_digest():
                 continue
-            if (earlier := snapshot.about["state"]["model"] != head.model) and not any_model:
+            if (earlier := snapshot.about["model"] != head.model) and not any_model:
                 continue
             try:
-                captured = snapshot.read(store)
+                captured = snapshot.read(self.database)
                 state = restore(
                     captured, pages.read(captured.digests), load_model, self.folders, threads
                 )
@@ -95,7 +94,7 @@ class Loader:
         return self._caught_up(state)
 
     def _read(self, history: History) -> tuple[Builder, dict[str, StoredScenario], Head]:
-        events = coded_events(history.tables(), time.time_ns() // 1000)
+        events = coded_events(history.tables())
         return Builder(events, history.catalogue(), self.types), history.scenarios(), history.head
 
     def prepare(self, live: Follower, threads: int | None) -> Follower | Successor:

@@ -4,17 +4,19 @@ import logging
 import time
 from math import inf
 
-from freshrank.models.errors import FormatError, FreshrankError, NewerFormatError
-from freshrank.store.archive.history import open_log
-from freshrank.store.archive.manifest import copy_manifest, read_manifest
+from freshrank.models.errors import FormatError, FreshrankError, IncompatibleError
+from freshrank.store.archive.manifest import read_manifest
 from freshrank.store.live.memory import Memory, NoSpaceError, release_memory
+from freshrank.store.log.cursor import BrokenChainError
 from freshrank.store.log.journal import Journal
-from freshrank.store.log.stream import BrokenChainError, Log
+from freshrank.store.log.stream import Log
+from freshrank.store.opening import open_store
 from freshrank.store.records import entries
 from freshrank.store.records.entries import Change, Expire
 from freshrank.store.records.positions import position_time_s
 from freshrank.store.redis import server
 from freshrank.store.redis.database import UnavailableError
+from freshrank.store.redis.errors import NotOpenError
 from freshrank.store.redis.heartbeats import Presence
 from freshrank.store.repair.check import quick_findings
 from freshrank.store.repair.lost_keys import fill_hole, find_hole
@@ -75,7 +77,7 @@ class Updater:
         try:
             self._step()
             self._alerts.warn("stalled", None)
-        except NewerFormatError:
+        except IncompatibleError:
             raise
         except BrokenChainError as error:
             log.warning("%s; reloading", error)
@@ -112,7 +114,7 @@ class Updater:
         with self._heartbeat.long_steps(inf):
             self._switcher.abandon()
             server.require_usable(self._database)
-            head = open_log(self._database)
+            head = open_store(self._database)
             if self._first and head.first != self._first:
                 self._alerts.warn(
                     "emptied",
@@ -133,7 +135,7 @@ class Updater:
         try:
             live = self._loader.load(self._settings.threads, bool(self._switcher.backoff.failures))
         except (FormatError, NoSpaceError) as error:
-            if not isinstance(error, NewerFormatError):
+            if not isinstance(error, IncompatibleError):
                 self._switcher.failed(error)
                 self._loading.fail()
             raise
@@ -185,7 +187,11 @@ class Updater:
             self._next_tick = 0.0
 
     def _tick(self, live: Follower) -> None:
-        head = self._log.head()
+        try:
+            head = self._log.head()
+        except NotOpenError:
+            with self._heartbeat.long_steps(inf):
+                head = open_store(self._database)
         if head.first != self._first or head.position < live.state.position:
             raise BrokenChainError("Redis lacks entries that were already applied")
         if head.position > live.state.position:
@@ -213,7 +219,6 @@ class Updater:
 
     def _audit(self) -> None:
         self._mend_log()
-        copy_manifest(self._database)
         if self._alerts.log_changes(server.risks(self._database) + quick_findings(self._database)):
             self._snapshots.backoff.cut_short()
         if self._presence:

@@ -23,12 +23,6 @@ from freshrank.workers.background import in_background
 from freshrank.workers.settings import WorkerSettings
 from freshrank.workers.updater.alerts import Alerts, Backoff
 
-# Whether to take a last snapshot. The first replica to leave others behind does, and says so.
-_FIRST_TO_STOP = """
-if redis.call('PEXPIRE', KEYS[1], ARGV[1]) == 1 then return false end
-if ARGV[2] == '1' then redis.call('SET', KEYS[1], 1, 'PX', ARGV[1]) end
-return true
-"""
 # Stops that are closer together than this are one rollout.
 _ROLLOUT_GAP_MS = 300_000
 MOST_COPIED_BYTES = 128 << 20
@@ -50,10 +44,10 @@ class Snapshotter:
         if not able or self.storing:
             return
         head = self._log.head()
-        if not (lease := Lease.take(self._database, head.archive_lease)):
+        if not (lease := Lease.take(self._database, "archive")):
             return
         most_bytes = inf if self._ahead_of == head.snapshot else MOST_COPIED_BYTES
-        captured = capture(state, Pages(self._database).stored(), most_bytes)
+        captured = capture(state, Pages(self._database).blobs.list(), most_bytes)
         self._ahead_of = None if captured else head.snapshot
         self.storing = in_background(lambda: self._store(lease, state, captured))
 
@@ -78,7 +72,7 @@ class Snapshotter:
             self.backoff.fail()
 
     def request_if_due(self, state: State, head: Head) -> None:
-        if self._is_due(state, head) and Lease.is_free(self._database, head.archive_lease):
+        if self._is_due(state, head) and Lease.is_free(self._database, "archive"):
             self._log.request_snapshot()
 
     def _is_due(self, state: State, head: Head) -> bool:
@@ -103,7 +97,10 @@ class Snapshotter:
         head = self._log.head()
         if head.snapshot == head.position or find_manifest(self._database).trouble:
             return 0
-        others = int(alive(read_beats(self._database), "updater"))
-        arguments = _ROLLOUT_GAP_MS, others
-        first = self._database.script(_FIRST_TO_STOP, ["rollout"], *arguments, when_full=True)
+        # The first replica to leave others behind takes one, and says so.
+        if self._database.call("PEXPIRE", "rollout", _ROLLOUT_GAP_MS):
+            return 0
+        claim = "SET", "rollout", 1, "NX", "PX", _ROLLOUT_GAP_MS
+        others = alive(read_beats(self._database), "updater")
+        first = not others or self._database.call(*claim, when_full=True)
         return self._log.request_snapshot() if first else 0

@@ -46,7 +46,7 @@ class _Column:
         return pa.array(cells, mask=gaps if gaps.any() else None)
 
 
-def coded_events(tables: Iterable[Any], now: int) -> Any:
+def coded_events(tables: Iterable[Any]) -> Any:
     """All that learning needs of stored events, by the time at which they happened."""
     columns = {f.name: _Column(f.type) for f in HISTORY_FORMAT.schema if f.name != "id"}
     for table in tables:
@@ -54,8 +54,8 @@ def coded_events(tables: Iterable[Any], now: int) -> Any:
             column.add(table[name])
     events = pa.table({name: columns.pop(name).finish() for name in list(columns)})
     if not len(events):
-        return as_happened(HISTORY_FORMAT.schema.empty_table(), now)
-    events = as_happened(events, now)
+        return as_happened(HISTORY_FORMAT.schema.empty_table())
+    events = as_happened(events)
     times = events["timestamp"].to_numpy()
     if (times[1:] < times[:-1]).any():
         order = np.argsort(times, kind="stable")

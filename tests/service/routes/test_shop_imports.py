@@ -280,4 +280,4 @@ def test_the_catalogue_comes_back_whole_and_old_rows_are_dropped(service, local,
     assert (answer["imported"], answer["too_old"], answer["skipped"]) == (1, 2, 2)
     assert other.get("/v1/users/old")["total"] == 1
     with other.redis() as redis:
-        assert redis.hget("freshrank:head", "dropped") == b"2"
+        assert redis.hget("freshrank:tenant:default:head", "dropped") == b"2"

@@ -1,4 +1,4 @@
-"""Entries as each release writes and reads them."""
+"""The encodings of entries."""
 
 import msgspec
 import pyarrow as pa
@@ -8,7 +8,7 @@ from freshrank.models.errors import NewerFormatError
 from freshrank.store.records import entries
 from freshrank.store.records.entries import Encoded, Entry
 from freshrank.store.records.events import EVENT_SCHEMA, Event, event_table
-from freshrank.store.records.formats import TableFormat, migrated
+from freshrank.store.records.formats import TableFormat
 
 PLAIN = Event("ann", "mug", "view", None, None, 5, "e1")
 FULL = PLAIN._replace(type="purchase", value=18.0, basket="order-77", via="list")
@@ -24,12 +24,11 @@ def read(encoded, repeats=b""):
 @pytest.mark.parametrize(
     "encode", [entries.encode_events, lambda e: entries.encode(entries.Events(event_table(e)))]
 )
-def test_later_fields_go_beside_the_first_and_only_where_there_are_any(encode):
-    assert not encode([PLAIN]).extension
-    encoded = encode([PLAIN, FULL])
-    assert read(encoded) == event_table([PLAIN, FULL])
-    without = read(encoded._replace(extension=b""))
-    assert without == event_table([PLAIN, Event(*FULL[:7])])
+def test_fields_take_room_only_where_an_event_has_them(encode):
+    for events in ([], [PLAIN], [PLAIN, FULL], [PLAIN._replace(id=None, via="list")]):
+        assert read(encode(events)) == event_table(events)
+    assert len(entries.encode_events([PLAIN]).data) == len(pack([PLAIN[:7]]))
+    assert b"basket" not in encode([PLAIN]).data
 
 
 def test_a_repeated_event_takes_its_later_fields_with_it():
@@ -37,27 +36,18 @@ def test_a_repeated_event_takes_its_later_fields_with_it():
     assert read(encoded, b"[0]") == event_table([PLAIN, FULL])
 
 
-WIDER = TableFormat(EVENT_SCHEMA.append(pa.field("mood", pa.string())), 7)
+WIDER = TableFormat(EVENT_SCHEMA.append(pa.field("mood", pa.string())))
 
 
 @pytest.mark.parametrize(
     "encoded",
     [
         Encoded("from the future", b"?"),
-        Encoded("open", b"", pack({"type": "coupon"})),
-        Encoded("edit", pack({"type": "split", "user": "ann"})),
-        Encoded("edit", pack({"type": "erase", "user": "ann", "before": 5})),
-        Encoded("events", pack([[*PLAIN[:7], "an eighth"]])),
-        Encoded("events", pack([PLAIN[:7]]), pack({"mood": ["glad"]})),
-        Encoded("import", *WIDER.encode(event_table([PLAIN]).append_column("mood", [["glad"]]))),
+        Encoded("erase", pack({"type": "erase", "user": "ann", "before": 5})),
+        Encoded("events", pack([[*PLAIN, "one more"]])),
+        Encoded("import", WIDER.encode(event_table([PLAIN]).append_column("mood", [["glad"]]))),
     ],
 )
 def test_what_a_later_release_wrote_is_never_taken_for_damage(encoded):
     with pytest.raises(NewerFormatError, match="upgrade Freshrank"):
         read(encoded)
-
-
-@pytest.mark.parametrize("fields", [{"format": 2}, {"format": 1, "revision": 3}])
-def test_a_record_of_a_later_release_is_refused(fields):
-    with pytest.raises(NewerFormatError, match="a model has format"):
-        migrated("a model", fields)

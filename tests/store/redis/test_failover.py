@@ -10,13 +10,14 @@ from itertools import count
 import pytest
 
 from freshrank.store.log.stream import Log
+from freshrank.store.opening import open_store
 from freshrank.store.redis.database import Database, DatabaseSettings, UnavailableError
 from freshrank.store.redis.errors import RefusedError
 from freshrank.store.redis.server import require_usable, risks
 from tests.faults.group import Group, Sentinel
 from tests.harness import RedisServer, free_port, wait_for
 from tests.needs import program
-from tests.store.redis.conftest import stored_items
+from tests.store.conftest import stored_items
 from tests.toys import event
 
 
@@ -42,6 +43,7 @@ def writing(url):
         wait_for(lambda: len(acknowledged) > target)
 
     with connected(url) as database, ThreadPoolExecutor(2) as pool:
+        open_store(database)
         writers = [pool.submit(write, database, name) for name in "ab"]
         try:
             wait_for_more()
@@ -118,6 +120,7 @@ def test_tls_and_user_names_reach_both_the_server_and_its_sentinel(tmp_path):
         def stored(url):
             with connected(url) as database, contextlib.suppress(UnavailableError):
                 require_usable(database)
+                open_store(database)
                 return (
                     Log(database).append_events([event("u", "i")]) and risks(database) is not None
                 )

@@ -1,5 +1,7 @@
 """Nothing is deleted on doubt, and `check` rebuilds what can be rebuilt."""
 
+from itertools import count
+
 import pytest
 
 from freshrank.files.importing.catalogue import import_items
@@ -14,12 +16,14 @@ from freshrank.store.archive.registry import Registry
 from freshrank.store.jobs import Jobs
 from freshrank.store.live.write.build import Builder
 from freshrank.store.log.journal import Journal
+from freshrank.store.opening import open_store
 from freshrank.store.records.events import event_table
 from freshrank.store.redis.database import UnavailableError
-from freshrank.store.redis.lease import Lease
+from freshrank.store.redis.lease import Lease, LeaseLostError
 from freshrank.store.repair.check import check, quick_findings
 from freshrank.store.repair.lost_keys import fill_hole, find_hole
 from freshrank.workers.trainer.fit import fit_interest
+from tests.harness import KEYS
 from tests.toys import random_events
 
 ALL = [*"abcde"]
@@ -53,16 +57,16 @@ def test_a_failover_during_a_snapshot_commits_nothing(filled, monkeypatch):
     assert check(filled.database).events == 5
 
 
-@pytest.mark.parametrize("lost", [["manifest"], ["manifest", "manifest:copy"], []])
+@pytest.mark.parametrize("lost", [["manifest"], []])
 def test_without_a_manifest_the_archive_is_kept_until_a_repair(filled, lost):
-    capture, before = filled.capture(), filled.client.hgetall("freshrank:archive")
-    filled.client.set("freshrank:manifest", "{ torn")
+    capture, before = filled.capture(), filled.client.hgetall(f"{KEYS}archive")
+    filled.client.set(f"{KEYS}manifest", "{ torn")
     for key in lost:
-        filled.client.delete(f"freshrank:{key}")
+        filled.client.delete(f"{KEYS}{key}")
     with pytest.raises(DamagedError, match="freshrank check --repair"):
         filled.snapshot(capture)
-    assert filled.client.hgetall("freshrank:archive") == before
-    assert "freshrank:manifest" in quick_findings(filled.database)[0]
+    assert filled.client.hgetall(f"{KEYS}archive") == before
+    assert f"{KEYS}manifest" in quick_findings(filled.database)[0]
     assert len(check(filled.database).problems) == 1
 
     report = check(filled.database, repair=True)
@@ -71,15 +75,53 @@ def test_without_a_manifest_the_archive_is_kept_until_a_repair(filled, lost):
     assert (filled.items(), quick_findings(filled.database)) == (ALL, [])
 
 
-def test_an_archive_that_may_hold_doubles_is_not_guessed_at(filled):
-    filled.client.hset("freshrank:head", "writing", 1)
-    filled.client.delete("freshrank:manifest", "freshrank:manifest:copy")
+def test_a_lost_copy_of_the_manifest_is_made_again(filled):
+    filled.client.delete(f"{KEYS}manifest:copy")
+    assert "manifest:copy is missing" in quick_findings(filled.database)[0]
+    assert check(filled.database, repair=True).problems == []
+    filled.client.delete(f"{KEYS}manifest")
+    assert filled.items() == ALL
+
+
+@pytest.mark.parametrize("also", [[], ["head"]])
+def test_without_its_copy_too_the_archive_is_kept_and_not_guessed_at(filled, also):
+    capture, before = filled.capture(), filled.client.hgetall(f"{KEYS}archive")
+    filled.client.delete(*map(filled.database.key, ["manifest", "manifest:copy", *also]))
+    open_store(filled.database)
+    with pytest.raises(DamagedError):
+        filled.snapshot(capture)
     assert "restore a backup" in check(filled.database, repair=True).problems[0]
+    assert filled.client.hgetall(f"{KEYS}archive") == before
+
+
+def test_a_failover_that_takes_a_commit_back_deletes_nothing(filled, monkeypatch):
+    """The manifest is read from the old primary, and the deletions go to the new one."""
+    capture, swap, keep_only, replica = (
+        filled.capture(),
+        archive.swap_manifest,
+        archive.keep_only,
+        {},
+    )
+
+    def swap_on_the_old_primary(*arguments, **options):
+        replica.update(filled.dump())
+        return swap(*arguments, **options)
+
+    def delete_on_the_new(*arguments):
+        if replica:
+            filled.go_back_to(replica)
+        keep_only(*arguments)
+
+    with monkeypatch.context() as patch, pytest.raises(LeaseLostError):
+        patch.setattr(archive, "swap_manifest", swap_on_the_old_primary)
+        patch.setattr(archive, "keep_only", delete_on_the_new)
+        filled.snapshot(capture)
+    assert (filled.items(), check(filled.database).problems) == (ALL, [])
 
 
 def test_lost_history_is_given_up_only_when_asked(filled):
     capture = filled.capture()
-    filled.client.delete("freshrank:archive")
+    filled.client.delete(f"{KEYS}archive")
     with pytest.raises(DamagedError):
         filled.snapshot(capture)
     assert "3 events of history are missing" in quick_findings(filled.database)[0]
@@ -90,9 +132,8 @@ def test_lost_history_is_given_up_only_when_asked(filled):
 
 
 def test_only_a_full_check_finds_a_flipped_bit(filled):
-    for field, chunk in filled.client.hgetall("freshrank:archive").items():
-        if field.endswith(b"/0"):
-            filled.client.hset("freshrank:archive", field, bytes([chunk[0] ^ 1]) + chunk[1:])
+    for field, chunk in filled.client.hgetall(f"{KEYS}archive").items():
+        filled.client.hset(f"{KEYS}archive", field, bytes([chunk[0] ^ 1]) + chunk[1:])
     assert quick_findings(filled.database) == []
     report = check(filled.database, repair=True)
     assert [text[:21] for text in report.repaired] == ["a snapshot is damaged"] * 2
@@ -101,13 +142,13 @@ def test_only_a_full_check_finds_a_flipped_bit(filled):
 
 def test_a_lost_head_is_rebuilt_and_never_starts_a_second_log(filled):
     before = filled.log.head()._replace(snapshot_request=0)
-    filled.client.delete("freshrank:head")
+    filled.client.delete(f"{KEYS}head")
     with pytest.raises(UnavailableError, match="head is missing"):
         filled.send("f")
-    assert filled.log.head() == before
+    assert open_store(filled.database) == before
     filled.send("f")
     assert filled.items() == [*ALL, "f"]
-    assert "freshrank:head vanished" in quick_findings(filled.database)[0]
+    assert f"{KEYS}head vanished" in quick_findings(filled.database)[0]
     assert check(filled.database, repair=True).problems == []
 
 
@@ -116,7 +157,7 @@ def test_a_lost_head_is_rebuilt_and_never_starts_a_second_log(filled):
 def test_a_lost_log_comes_back_as_far_as_a_journal_has_it(filled, tmp_path, later, journal_bytes):
     journal, head = Journal(journal_bytes, tmp_path / "bookmark"), filled.log.head()
     journal.catch_up(filled.database, head.first, head.position)
-    filled.client.delete("freshrank:log")
+    filled.client.delete(f"{KEYS}log")
     filled.send(*later)
     assert "lacks 2 events" in quick_findings(filled.database)[0]
     hole, lost = find_hole(filled.database), {1 << 20: "", 400: "d", 0: "de"}[journal_bytes]
@@ -129,7 +170,7 @@ def test_a_lost_log_comes_back_as_far_as_a_journal_has_it(filled, tmp_path, late
 
 
 def test_lost_ids_are_remembered_again(filled):
-    filled.client.delete("freshrank:ids")
+    filled.client.delete(f"{KEYS}ids")
     filled.send("f")
     assert "may count twice" in quick_findings(filled.database)[0]
     assert check(filled.database, repair=True).problems == []
@@ -152,18 +193,18 @@ def test_a_lost_record_of_imports_is_a_warning_until_a_repair(store, tmp_path, k
     load(store, tmp_path, key, "a")
     for later in ("bc", "d", ""):
         assert quick_findings(store.database) == []
-        store.client.delete(f"freshrank:{key}")
+        store.client.delete(f"{KEYS}{key}")
         for item in later:  # these make the key anew
             load(store, tmp_path, key, item)
         (warning,) = quick_findings(store.database)
-        assert f"freshrank:{key} vanished" in warning and warning.endswith("--repair'")
+        assert f"{KEYS}{key} vanished" in warning and warning.endswith("--repair'")
         assert check(store.database, repair=True).problems == []
 
 
 def test_imports_that_are_forgotten_with_lost_history_are_no_further_loss(store, tmp_path):
     load(store, tmp_path, "imported", "a")
     store.snapshot()
-    store.client.delete("freshrank:archive")
+    store.client.delete(f"{KEYS}archive")
     report = check(store.database, repair=True, accept_loss=True)
     assert (report.problems, "imported" in str(report.repaired)) == ([], False)
     load(store, tmp_path, "imported", "a")
@@ -181,19 +222,22 @@ def test_the_catalogue_is_read_without_the_events(filled, tmp_path, monkeypatch)
 
 
 def test_lost_models_and_jobs_stop_no_retrain(filled):
-    model = fit_interest(Builder(event_table(random_events(0, 50, 5, 5))), Recipe(rank=2))
+    ranks = count(2)
     fields = dict.fromkeys(("created", "position", "changes", "events", "tuned_events"), 0)
     registry, jobs = Registry(filled.database), Jobs(filled.database)
     lease = Lease.take(filled.database, "trainer")
 
     def publish():
+        model = fit_interest(
+            Builder(event_table(random_events(0, 50, 5, 5))), Recipe(rank=next(ranks))
+        )
         return registry.publish(lease, model, 5, settings={}, metrics={}, **fields)[0]
 
     assert publish() == 1
     jobs.request("running"), jobs.next(lease), jobs.request("queued")
-    filled.client.delete("freshrank:models", "freshrank:jobs")
+    filled.client.delete(f"{KEYS}models", f"{KEYS}jobs")
     assert "model 1 is missing" in quick_findings(filled.database)[0]
     assert check(filled.database, repair=True).problems == []
     assert jobs.next(lease).reason == "repair"
     assert publish() == 2
-    assert filled.client.hlen("freshrank:model_blobs") == 2
+    assert filled.client.hlen(f"{KEYS}model_blobs") == 2

@@ -10,6 +10,7 @@ from freshrank.store.records.entries import Erase, TakeBack
 from freshrank.store.records.positions import format_position
 from freshrank.store.repair.check import check, quick_findings
 from freshrank.store.repair.rewind import find_fork, restore_lost
+from tests.harness import KEYS
 from tests.toys import event
 
 
@@ -161,10 +162,10 @@ def test_a_log_that_was_only_trimmed_has_no_fork(store, journal):
 
 
 def test_a_clock_that_was_set_back_never_outgrows_positions(store):
-    store.client.execute_command("XSETID", "freshrank:log", "4000000000000-999998")
+    store.client.execute_command("XSETID", f"{KEYS}log", "4000000000000-999998")
     store.send(*"ab")
     assert format_position(store.log.head().position) == "4000000000001-0"
-    store.client.xadd("freshrank:log", {"not": "ours"}, "4000000000001-99999999")
+    store.client.xadd(f"{KEYS}log", {"not": "ours"}, "4000000000001-99999999")
     store.send("c")
     store.snapshot()
     assert store.items() == [*"abc"]

@@ -15,13 +15,13 @@ import pytest
 import freshrank
 from tests.harness import STILL
 
-SAMPLE = Path(__file__).parent / "format_1"
+SAMPLE = Path(__file__).parents[1] / "format_1"
 ANSWERS = json.loads((SAMPLE / "answers.json").read_text())
 
 
-def test_a_stored_service_opens(serve, tmp_path):
+def test_a_stored_service_opens(local, tmp_path):
     shutil.copytree(SAMPLE / "redis", tmp_path / "old" / "redis")
-    service = serve(*STILL, name="old")
+    service = local(*STILL, name="old")
     assert "snapshot" not in service.log()
     assert service.export() == ANSWERS["export"]
     assert service.get("/v1/admin/models") == ANSWERS["models"]

@@ -11,7 +11,7 @@ from pathlib import Path
 
 from tests.harness import STILL
 
-SAMPLE = Path(__file__).parent / "format_2"
+SAMPLE = Path(__file__).parents[1] / "format_2"
 ANSWERS = json.loads((SAMPLE / "answers.json").read_text("utf-8"))
 
 

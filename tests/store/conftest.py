@@ -7,6 +7,7 @@ from freshrank.store.archive.registry import Registry
 from freshrank.store.live.write.build import Builder
 from freshrank.store.live.write.capture import capture as capture_of
 from freshrank.store.log.stream import Log
+from freshrank.store.opening import open_store
 from freshrank.store.records.events import event_table
 from freshrank.store.records.vocabulary import KNOWN_TYPES
 from freshrank.store.redis.database import Database, DatabaseSettings
@@ -27,7 +28,7 @@ class Store:
         self.server, self.client = server, server.client
         self.database = Database(DatabaseSettings(), server.url)
         self.log = Log(self.database)
-        self.log.open()
+        open_store(self.database)
 
     def send(self, *items, user="u"):
         """An entry for each item, whose name is also its event's id."""
@@ -50,7 +51,7 @@ class Store:
 
     def snapshot(self, capture=None):
         capture = capture or self.capture()
-        lease = Lease.take(self.database, self.log.head().archive_lease)
+        lease = Lease.take(self.database, "archive")
         with lease.kept():
             store_snapshot(self.database, lease, capture, False)
 

@@ -17,6 +17,7 @@ from freshrank.store.archive.registry import Registry
 from freshrank.store.live.write.build import Builder
 from freshrank.store.live.write.capture import capture
 from freshrank.store.log.stream import Log
+from freshrank.store.opening import open_store
 from freshrank.store.records.entries import Erase, Merge, TakeBack
 from freshrank.store.records.events import Event, event_table
 from freshrank.store.records.vocabulary import KNOWN_TYPES
@@ -47,6 +48,7 @@ def connect(tmp_path_factory):
 
         def new_service():
             opened.append(Database(DatabaseSettings(redis_prefix=uuid.uuid4().hex), server.url))
+            open_store(opened[-1])
             return opened[-1]
 
         with pytest.MonkeyPatch.context() as patch:

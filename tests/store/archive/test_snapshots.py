@@ -8,7 +8,7 @@ from freshrank.models.online import tables as t
 from freshrank.store.archive import compaction as archive
 from freshrank.store.archive import segments
 from freshrank.store.archive.history import events_of
-from freshrank.store.archive.manifest import archive_blobs, read_manifest
+from freshrank.store.archive.manifest import read_manifest
 from freshrank.store.live.write import capture, install
 from freshrank.store.records.entries import Erase, Events, Expire, Merge
 from freshrank.store.records.events import event_table
@@ -16,9 +16,10 @@ from freshrank.store.records.texts import Texts
 from freshrank.store.repair.check import check
 from freshrank.workers.settings import WorkerSettings
 from freshrank.workers.updater import snapshotting
+from tests.harness import KEYS
 from tests.toys import event, random_events
 
-PAGES = "freshrank:pages"
+PAGES = f"{KEYS}pages"
 
 
 @pytest.fixture
@@ -45,8 +46,8 @@ def test_a_snapshot_adds_only_the_pages_that_changed_and_frees_the_rest(filled):
     second = snapshot(filled)
     assert first < second
     assert len(second - first) < len(first) / 10
-    third, blobs = snapshot(filled), archive_blobs(filled.database)
-    used = {d for kept in read_manifest(filled.database).snapshots for d in kept.digests(blobs)}
+    third, database = snapshot(filled), filled.database
+    used = {d for kept in read_manifest(database).snapshots for d in kept.read(database).digests}
     assert third == used
     assert first - third
 
@@ -131,8 +132,8 @@ def test_edits_and_a_users_history_read_only_the_segments_that_they_touch(store,
 
     # An index that is damaged rules nothing out.
     for segment in read_manifest(store.database).segments:
-        for chunk in range(segment.index.chunks):
-            store.client.hset("freshrank:archive", f"{segment.index.name}/{chunk}", b"junk")
+        for chunk in segment.index:
+            store.client.hset(f"{KEYS}archive", chunk, b"junk")
     assert len(events_of(store.database, "55")) == 30
 
 

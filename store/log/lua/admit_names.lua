@@ -1,0 +1,2 @@
+-- needs: opened names
+return admit(KEYS[1], unpack(ARGV))

@@ -1,0 +1,2 @@
+-- needs: opened append
+return append(unpack(ARGV))

@@ -1,0 +1,8 @@
+-- needs: opened append watch
+local kind, data, count, row_keys, chunks = unpack(ARGV)
+redis.call('SET', KEY.importing, 1, 'EX', 10)
+if redis.call('LLEN', KEY.imported) ~= tonumber(chunks) then return false end
+watch(KEY.imported, 'imported')
+redis.call('RPUSH', KEY.imported, row_keys)
+redis.call('HINCRBY', KEY.head, 'events', count)
+return append(kind, data, count, '', row_keys)

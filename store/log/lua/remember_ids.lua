@@ -1,0 +1,2 @@
+-- needs: opened ids
+remember(unpack(ARGV))
