@@ -15,8 +15,12 @@ import typer.main
 from prometheus_client.parser import text_string_to_metric_families
 
 import freshrank
-from freshrank.cli import app
 from freshrank.settings import Settings
+
+try:
+    from freshrank.cli.commands import app
+except ModuleNotFoundError:  # under the release
+    from freshrank.cli import app
 
 
 @dataclass

@@ -6,7 +6,7 @@ rerankers, and every kind of entry both in the archive and in the log. `answers.
 release answered, and its lists are those of tables built from history. Never regenerate these.
 """
 
-import re
+import logging
 from statistics import mean
 
 import pytest
@@ -27,6 +27,8 @@ def opened(request, tmp_path_factory):
     (folder / "orders.csv").write_text(old["load"])
     (folder / "products.csv").write_text(old["catalogue"])
     files = "--load", folder / "orders.csv", "--items", folder / "products.csv"
+    request.addfinalizer(lambda: logging.getLogger("freshrank").setLevel(logging.NOTSET))
+    logging.getLogger("freshrank").setLevel(logging.INFO)
     with (
         server_of(request.param, folder / "redis") as server,
         LocalService(
@@ -126,10 +128,9 @@ def test_a_longer_export_adds_its_new_lines_and_a_refused_one_stops_no_start(ope
     events = service.status()["events"]
 
     def imported():
-        result = run_command("import", orders, "--url", service.url)
-        assert "version 0.1 loaded them" in result.stdout + result.stderr
-        return int(re.search(r"Imported (\d+)", result.stdout)[1])
+        return int(run_command("import", orders, "--url", service.url).stdout.split()[1])
 
+    assert "version 0.1 loaded them" in service.log()
     orders.write_text(old["load"] + "4,Completed,2026-03-04 09:00,c4@example.com,S5,1,9\n")
     assert [imported(), imported()] == [1, 0]
 
