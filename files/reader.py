@@ -11,7 +11,6 @@ import pyarrow as pa
 
 from freshrank.files.cells.table import Table
 from freshrank.files.checked import CheckedFile, Findings
-from freshrank.files.columns import sense
 from freshrank.files.columns.layout import read_columns
 from freshrank.files.columns.names import EACH, EVENT_FIELDS, ITEM_FIELDS, Fields
 from freshrank.files.columns.reading import check_mapping
@@ -20,6 +19,7 @@ from freshrank.files.formats.parquet import BATCH_ROWS
 from freshrank.files.formats.source import open_source
 from freshrank.files.options import ReadOptions
 from freshrank.files.report import SAMPLE_ROWS, BadFileError, FileTooLargeError, Report, listing
+from freshrank.files.rows import sense
 from freshrank.files.rows.events import EventRows
 from freshrank.files.rows.items import ItemRows, item_records
 from freshrank.models.errors import FreshrankError

@@ -6,7 +6,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 from freshrank.files.cells.table import ATTRIBUTE, Mapping, Table
-from freshrank.files.cells.time_shapes import looks_like_date
+from freshrank.files.cells.times import looks_like_date
 from freshrank.files.columns.lines import with_lines
 from freshrank.files.columns.names import Fields, asked_columns
 from freshrank.files.columns.reading import Reading, choose

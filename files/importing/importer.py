@@ -11,12 +11,11 @@ import pyarrow.compute as pc
 from freshrank.files.cells.table import Mask, truth
 from freshrank.files.checked import CheckedFile
 from freshrank.files.importing import overlap
-from freshrank.files.importing.bits import Bits
 from freshrank.files.importing.inherited import loaded_before
 from freshrank.files.importing.joins import among
 from freshrank.files.importing.keys import CHUNK_ROWS, RowKeys, StoredKeys, row_keys
 from freshrank.files.importing.overlap import Overlap
-from freshrank.files.importing.spill import Spill
+from freshrank.files.importing.spill import Bits, Spill
 from freshrank.models.arrays import U64
 from freshrank.store.archive.history import current_catalogue, read_history
 from freshrank.store.log import imported

@@ -12,11 +12,10 @@ import pyarrow.compute as pc
 
 from freshrank.files.cells.table import present, truth
 from freshrank.files.checked import CheckedFile
-from freshrank.files.importing.bits import Bits
 from freshrank.files.importing.joins import among
 from freshrank.files.importing.keys import StoredKeys, only, row_keys
 from freshrank.files.importing.overlap import rows_where, some_of
-from freshrank.files.importing.spill import Spill
+from freshrank.files.importing.spill import Bits, Spill
 from freshrank.store.archive.history import History, read_history
 from freshrank.store.records.vocabulary import VIEW
 from freshrank.store.redis.database import Database

@@ -11,8 +11,7 @@ import numpy as np
 
 from freshrank.files.cells.table import Mask
 from freshrank.files.importing import spill
-from freshrank.files.importing.bits import Bits
-from freshrank.files.importing.spill import Buckets, Spill
+from freshrank.files.importing.spill import Bits, Buckets, Spill
 from freshrank.models.arrays import I64, U64, Array
 
 _HASHED = np.dtype([("hash", "u8"), ("row", "u4")])

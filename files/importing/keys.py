@@ -11,9 +11,8 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from freshrank.files.importing.bits import Bits
 from freshrank.files.importing.joins import Sieve, among, earlier_twins
-from freshrank.files.importing.spill import Spill
+from freshrank.files.importing.spill import Bits, Spill
 from freshrank.models.arrays import I64, U8, U64, Array
 from freshrank.models.kernels.jit import kernel
 from freshrank.store.live.ids import hash_text

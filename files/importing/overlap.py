@@ -11,10 +11,9 @@ import pyarrow.compute as pc
 
 from freshrank.files.cells.table import Mask, present, truth
 from freshrank.files.checked import CheckedFile, Findings
-from freshrank.files.importing.bits import Bits
 from freshrank.files.importing.joins import Sieve, among
 from freshrank.files.importing.keys import RowKeys, contents, only, row_keys
-from freshrank.files.importing.spill import Spill
+from freshrank.files.importing.spill import Bits, Spill
 from freshrank.files.rows.events import means
 from freshrank.models.arrays import U64
 from freshrank.store.records.columns import is_blank

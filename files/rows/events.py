@@ -7,7 +7,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from freshrank.files.cells import shaping, values
-from freshrank.files.cells.table import Chunk, Mask, Table, present, truth, where
+from freshrank.files.cells.table import NO_ID, Chunk, Mask, Table, present, truth, where
 from freshrank.files.cells.times import Times
 from freshrank.files.cells.values import numbers, quantities
 from freshrank.files.checked import Findings
@@ -16,9 +16,15 @@ from freshrank.files.options import ReadOptions
 from freshrank.files.platforms.platform import REFUNDED
 from freshrank.files.report import BadFileError, Report, listing
 from freshrank.files.rows import orders
-from freshrank.files.rows.details import Details
 from freshrank.files.rows.identities import Identities
-from freshrank.store.records.events import EVENT_SCHEMA, MAX_RATING, MAX_TYPE_BYTES
+from freshrank.store.records.events import (
+    EVENT_SCHEMA,
+    HINTS,
+    MAX_RATING,
+    MAX_TYPE_BYTES,
+    MAX_VALUE,
+)
+from freshrank.store.records.tracking import VALUE_DIGITS
 from freshrank.store.records.vocabulary import (
     KNOWN_TYPES,
     PREFER,
@@ -31,6 +37,7 @@ from freshrank.store.records.vocabulary import (
 )
 
 MAX_UNKNOWN_TYPES = 1000
+_DETAILS = EVENT_SCHEMA.names[EVENT_SCHEMA.names.index("id") + 1 :]
 
 
 def means(kinds: pa.Array, *wanted: str) -> Mask:
@@ -52,13 +59,12 @@ class EventRows:
         report: Report,
     ) -> None:
         self._table, self._reading, self._platform = table, reading, reading.platform
-        self._report, self._max_id_bytes = report, max_id_bytes
+        self._options, self._report, self._max_id_bytes = options, report, max_id_bytes
         native = reading.native
         self._exact_types = native and report.columns.get("type") == "type"
         self._default_type = _default_type(options) or (PURCHASE if self._platform.orders else None)
         self._findings = Findings(self._platform)
         self._identities = Identities(table.names, reading, max_id_bytes, self._findings)
-        self._details = Details(options, max_id_bytes, report, native=native)
         self._statuses = orders.Statuses(self._platform)
         self.times = Times(options.date_order, report, native=native, micros=table.stored_layout)
         self._renamed: dict[str, str] = {}
@@ -85,9 +91,16 @@ class EventRows:
         kind = self._resolve(chunk, item, given, rating, over)
         timestamp = self.times.read(chunk)
         quantity, negative = quantities(chunk)
-        earning = means(kind, PURCHASE, REFUND) if "price" in chunk.cells else None
-        details = self._details.read(chunk, quantity, earning)
-        columns = [user, item, kind, rating, over, timestamp, event_id, *details]
+        columns = [
+            user,
+            item,
+            kind,
+            rating,
+            over,
+            timestamp,
+            event_id,
+            *self._details(chunk, quantity, kind),
+        ]
         batch = pa.record_batch(columns, schema=EVENT_SCHEMA)
 
         counted = np.ones(len(chunk), bool)
@@ -148,6 +161,38 @@ class EventRows:
         self._identities.finish(report)
         self._statuses.finish(report)
         return self._findings
+
+    def _details(self, chunk: Chunk, quantity: pa.Array, kinds: pa.Array) -> list[pa.Array]:
+        """The columns after `id`. Purchases and refunds get a value from their price."""
+        found = {name: self._detail(chunk, name) for name in _DETAILS}
+        if "price" in chunk.cells and (earning := means(kinds, PURCHASE, REFUND)).any():
+            price, discount = (self._detail(chunk, name) for name in ("price", "discount"))
+            total = np.asarray(price) * np.abs(np.asarray(quantity.fill_null(1)))
+            total = (total - np.asarray(discount.fill_null(0))).clip(0).round(VALUE_DIGITS)
+            computed = pa.array(total, mask=~(earning & (total <= MAX_VALUE)))
+            found["value"] = pc.coalesce(found["value"], computed)
+        return list(found.values())
+
+    def _detail(self, chunk: Chunk, field: str) -> pa.Array:
+        """A column may have such a name by chance, so a cell that does not fit is only left out,
+        unless the column was asked for or the file is in the API's own form.
+        """
+        kind = EVENT_SCHEMA.field(field).type if field in EVENT_SCHEMA.names else pa.float64()
+        if field not in chunk.cells:
+            return pa.nulls(len(chunk), kind)
+        native = self._reading.native and self._report.columns[field] == field in EVENT_SCHEMA.names
+        strict = field not in HINTS and (native or self._options.column(field))
+        judged = chunk if strict else Chunk(chunk.lines, chunk.cells)
+        if kind == pa.string():
+            cells = values.text(judged, field, self._max_id_bytes)
+            judged.refuse(chunk.misfits.get(field, judged.bad), field, NO_ID)
+        else:
+            cells = numbers(judged, field, 0, MAX_VALUE, values.parse_amount)
+        if not judged.bad.any():
+            return cells
+        if not strict:
+            self._report.note(f"Some cells of {field} make no sense; their rows were kept without.")
+        return pc.if_else(judged.bad, None, cells)
 
     def _ratings(self, chunk: Chunk, kinds: pa.Array) -> pa.Array:
         """A column of events' values holds a rating in those rows that are ratings."""

@@ -10,9 +10,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from freshrank.files.importing import spill
-from freshrank.files.importing.bits import Bits
 from freshrank.files.importing.joins import among, earlier_twins
-from freshrank.files.importing.spill import Spill, SpillError
+from freshrank.files.importing.spill import Bits, Spill, SpillError
 
 # Few values, so that they repeat. Some differ only in the bits that a sieve does not look at.
 POOL = [n * 0x9E3779B97F4A7C15 % 2**64 for n in range(25)] + [n << 60 for n in range(1, 9)]
