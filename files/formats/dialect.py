@@ -99,7 +99,7 @@ class Dialect:
             return None
         data = np.frombuffer(block, np.uint8)
         ends = np.flatnonzero(data == ord("\n")) + 1
-        if len(ends) != count_lines(block):
+        if b"\r" in block and len(ends) != count_lines(block):
             return None
         last_lines = np.arange(len(ends))
         if self.quoted and b'"' in block:

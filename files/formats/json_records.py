@@ -155,7 +155,9 @@ def _whole_objects(block: bytes, start: int) -> tuple[list[bytes], list[int], in
     Only braces are counted here, and msgspec checks what is between them. ijson took 3.5 times as
     long, gives no line numbers, and refuses a whole file for one bad object or one long integer.
     """
-    masked = block[start:].replace(b"\\\\", b"..").replace(b'\\"', b"..")
+    masked = block[start:]
+    if b"\\" in masked:
+        masked = masked.replace(b"\\\\", b"..").replace(b'\\"', b"..")
     data = np.frombuffer(_COMMENT_LINE.sub(lambda line: bytes(len(line[0])), masked), np.uint8)
     braces = np.flatnonzero((data == ord("{")) | (data == ord("}")))
     braces = braces[np.flatnonzero(data == ord('"')).searchsorted(braces) % 2 == 0]

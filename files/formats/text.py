@@ -106,12 +106,13 @@ class Text:
 def _sample(source: Source) -> bytes:
     """The first block that is more than ASCII, up to the end of a character."""
     source.file.seek(0)
-    while block := source.file.read(BLOCK_BYTES) + source.file.readline(MAX_ROW_BYTES):
-        if b"\0" in block[:1000]:
+    while block := source.file.read(BLOCK_BYTES):
+        if b"\0" in block[:1000]:  # UTF-16 or UTF-32
+            block += source.file.readline(MAX_ROW_BYTES)
             return block + source.file.read(-len(block) % 4)
         if not block.isascii():
-            break
-    return block
+            return block + source.file.readline(MAX_ROW_BYTES)
+    return b""
 
 
 def _detect(sample: bytes, offered: str | None) -> str:
