@@ -58,11 +58,11 @@ def test_a_file_of_events_that_were_sent_adds_nothing_even_after_an_erasure(shop
     assert upload(shop, json.dumps(events))["imported"] == 0
 
 
-def test_a_restart_with_the_same_catalogue_keeps_later_edits(serve, tmp_path):
+def test_a_restart_with_the_same_catalogue_keeps_later_edits(local, tmp_path):
     (path := tmp_path / "items.csv").write_text("item,title\nx,X\ny,Y\n")
-    service = serve("--items", path, *STILL)
+    service = local("--items", path, *STILL)
     service.call("DELETE", "/v1/items/x", wait=True)
-    service.kill()
+    service.stop()
     assert service.start().recommend() == ["y"]
 
 
