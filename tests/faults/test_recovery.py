@@ -95,6 +95,7 @@ def test_erasure_and_retention_free_a_full_redis(serve, redis_server):
     assert "Redis is full" in str(service.status()["warnings"])
     service.call("DELETE", "/v1/users/a-u1", wait=True)
     wait_for(lambda: archived() == 20_312)
+    wait_for(lambda: len({*client.hmget(f"{KEYS}head", "snapshot", "snapshot_request")}) == 1)
     service.send({"user": "fits", "item": "again"})
 
     service.kill()

@@ -135,6 +135,7 @@ def test_damaged_snapshots_fall_back_and_newer_formats_are_refused(service, redi
 
     service.kill()
     client.set(f"{KEYS}manifest", json.dumps(manifest | {"format": FORMAT + 1}))
+    client.hset(f"{KEYS}head", "format", FORMAT + 1)
     before = {key: client.dump(key) for key in client.scan_iter()}
     assert service.launch().process.wait(60) == 1
     assert "upgrade Freshrank" in service.log()

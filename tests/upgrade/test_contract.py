@@ -86,13 +86,13 @@ def test_the_comparison_notices_what_an_api_loses(services):
     assert "gone: GET /v1/trending query k" in breaks(
         lambda paths, _: paths["/v1/trending"]["get"]["parameters"].clear()
     )
-    assert f"gone: {EVENT} .over" in breaks(lambda _, s: s["EventIn"]["properties"].pop("over"))
+    assert f"gone: {EVENT} [] .over" in breaks(lambda _, s: s["EventIn"]["properties"].pop("over"))
     assert "gone: GET /v1/recommend 200 application/json .source = 'trending'" in breaks(
         lambda _, s: s["Recommendations"]["properties"]["source"]["enum"].remove("trending")
     )
     for name in ("type", "novelty"):
         found = breaks(lambda _, s, name=name: s["EventIn"]["required"].append(name))
-        assert f"now required: {EVENT} .{name}" in found
+        assert f"now required: {EVENT} [] .{name}" in found
 
     # Harmless: a schema's new name, and an optional field, even one that contains its parent.
     renamed = json.loads(json.dumps(released).replace("EventIn", "SentEvent"))

@@ -262,9 +262,12 @@ def test_a_damaged_model_and_a_foreign_entry_are_reported_as_before(stored):
     assert problem.startswith("model") and client.hlen(f"{KEYS}set_aside") == 1
 
 
-@pytest.mark.parametrize("key", ["freshrank:head", f"{KEYS}head"])
+@pytest.mark.parametrize("key", ["freshrank:head", f"{KEYS}head", f"{KEYS}manifest"])
 def test_a_newer_format_is_refused_untouched(store, key):
-    store.client.hset(key, "format", 4)
+    if key.endswith("head"):
+        store.client.hset(key, "format", 4)
+    else:
+        store.client.set(key, '{"format": 4}')
     before = contents(store.client)
     with pytest.raises(NewerFormatError, match=r"has format 4.*upgrade Freshrank"):
         open_store(store.database)
