@@ -40,7 +40,7 @@ for path in map(pathlib.Path, sys.argv[2:]):
 
 def compare_readers() -> None:
     paths = [str(DATA / name / file) for name, file in REAL_LOGS.items()]
-    versions = {"store.files": installed(), "freshrank.files.reader": TODAY}
+    versions = {"freshrank.store.files": installed(), "freshrank.files.reader": TODAY}
     runs = [
         [
             code.python("-c", TIME_READING, module, *paths).split()

@@ -4,7 +4,11 @@ import gzip
 import json
 from concurrent.futures import ThreadPoolExecutor
 
-from tests.harness import STILL, run_command
+import pytest
+
+from freshrank.files import BadFileError
+from freshrank.store.log.imported import INHERITED
+from tests.harness import KEYS, STILL, run_command
 from tests.needs import data_file
 
 
@@ -64,6 +68,20 @@ def test_a_restart_with_the_same_catalogue_keeps_later_edits(local, tmp_path):
     service.call("DELETE", "/v1/items/x", wait=True)
     service.stop()
     assert service.start().recommend() == ["y"]
+
+
+def test_a_refused_file_stops_the_start_unless_version_0_1_may_have_loaded_it(local, tmp_path):
+    (path := tmp_path / "events.csv").write_text("user,item\nann,a\n")
+    service = local("--load", path, *STILL)
+    path.write_text("milk,tea,jam\ntea,jam\njam,tea,milk\nmilk,jam\n")
+    service.stop()
+    with pytest.raises(BadFileError, match="one basket"):
+        service.launch()
+    with service.redis() as redis:
+        redis.hset(f"{KEYS}head", INHERITED, 1)
+    service.stop()
+    assert len(service.start().export()) == 1
+    assert "Nothing of it was stored now" in service.log()
 
 
 def test_the_same_file_sent_twice_at_once_is_stored_once(shop):

@@ -7,6 +7,7 @@ from freshrank.files.importing.catalogue import import_items
 from freshrank.files.importing.importer import import_events
 from freshrank.files.reader import read_events, read_items
 from freshrank.store.archive.history import current_catalogue
+from freshrank.store.log.imported import INHERITED
 from freshrank.store.records import entries
 
 HEADER = "Order Number,Order Date,Email (Billing),SKU,Item #,Item Cost\n"
@@ -25,7 +26,7 @@ def orders(days, user="c{day}"):
 
 
 def migrate(store):
-    store.database.call("HSET", "head", "inherited_imports", 1)
+    store.database.call("HSET", "head", INHERITED, 1)
 
 
 @pytest.fixture
