@@ -1,4 +1,4 @@
-"""Data that version 1 of every format stored must open, whole, in every later release.
+"""Data of format 1 must open, whole, in every later release.
 
 `format_1/redis` is the folder of an embedded server that `freshrank serve` filled with synthetic
 events: two models, two snapshots, a catalogue and every kind of log entry. `answers.json` is what
@@ -26,7 +26,7 @@ def test_a_stored_service_opens(local, tmp_path):
     assert service.export() == ANSWERS["export"]
     assert service.get("/v1/admin/models") == ANSWERS["models"]
     assert service.get("/v1/items/a1").items() >= ANSWERS["item"].items()
-    # Version 1's trend faded by events and not by time, which swapped the first two.
+    # Version 0.1's trend faded by events and not by time, which swapped the first two.
     best = service.get("/v1/recommend", user="a-u1", k=3)["items"]
     assert [best[n]["item"] for n in (1, 0, 2)] == ANSWERS["best"]
     rating = service.call("POST", "/v1/ratings/predict", {"user": "a-u1", "items": ["a1"]})
