@@ -9,6 +9,7 @@ import pytest
 from freshrank.service import list_counts
 from freshrank.service.list_counts import ListCounter
 from freshrank.store.list_counts import add_lists, read_lists
+from freshrank.store.opening import open_store
 from freshrank.store.records.list_ids import list_id, tag_of
 from freshrank.store.redis.database import Database, DatabaseSettings, UnavailableError
 from tests.harness import STILL, grouped_events, wait_for
@@ -114,6 +115,7 @@ def test_counts_of_lists_survive_a_lost_reply_and_a_dead_process(
     redis_server, tmp_path, monkeypatch
 ):
     database, seat = Database(DatabaseSettings(), redis_server.url), tmp_path / "api-0"
+    open_store(database)
     monkeypatch.setattr(list_counts, "_SLOTS", 4)
     ids = [list_id("home", "ours", position) for position in range(10)]
 

@@ -11,6 +11,7 @@ from types import SimpleNamespace
 import pytest
 
 from freshrank.serve.memory_guard import MemoryGuard
+from freshrank.store.opening import open_store
 from freshrank.store.redis.database import DEFAULT_TENANT, Database, DatabaseSettings
 from freshrank.store.redis.lease import Lease
 from freshrank.store.replica.folder import Replica
@@ -53,6 +54,7 @@ def test_stuck_workers_are_reported_and_replaced(serve):
 @pytest.fixture
 def database(redis_server):
     with contextlib.closing(Database(DatabaseSettings(), redis_server.url)) as database:
+        open_store(database)
         yield database
 
 

@@ -10,10 +10,11 @@ import pytest
 
 from freshrank.models.errors import IncompatibleError, NewerFormatError
 from freshrank.serve.demo_guard import claim_for_demo
+from freshrank.service.list_counts import ListCounter
 from freshrank.store.archive.export import events_by_time
 from freshrank.store.archive.history import read_history
 from freshrank.store.jobs import Jobs
-from freshrank.store.list_counts import add_lists
+from freshrank.store.list_counts import add_lists, read_lists
 from freshrank.store.log.imported import inherited_imports
 from freshrank.store.log.journal import Journal
 from freshrank.store.log.stream import Log
@@ -21,6 +22,7 @@ from freshrank.store.migrate import migration
 from freshrank.store.migrate.folder import migrate_folder
 from freshrank.store.opening import open_store
 from freshrank.store.records.events import happened, records
+from freshrank.store.records.list_ids import list_id, tag_of
 from freshrank.store.records.positions import parse_position
 from freshrank.store.redis.database import Database, DatabaseSettings, UnavailableError
 from freshrank.store.redis.errors import NotOpenError
@@ -333,3 +335,13 @@ def test_a_bookmark_of_the_release_still_tells_what_redis_lacks(stored, tmp_path
     restore_lost(server.database, Journal(0, bookmark), lambda: None)
     found = [warning[:12] for warning in quick_findings(server.database)]
     assert found == ["REDIS LOST 7"] * bool(ahead)
+
+
+def test_counts_of_lists_that_a_killed_release_had_not_sent_are_sent(store, tmp_path):
+    replica, listed = Replica(tmp_path / "data"), list_id("home", "ours", 1)
+    ListCounter(tmp_path / "killed", store.database).count(listed)
+    (tmp_path / "killed.lists").rename(replica.run / "lists-0.counts")  # it has the same layout
+    migrate_folder(replica)
+    ListCounter(LiveTables(replica, "default").folder / replica.seat("api"), store.database).flush()
+    (hours,) = read_lists(store.database, [tag_of(listed)]).values()
+    assert sum(hours.values()) == 1
