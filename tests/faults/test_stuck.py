@@ -74,7 +74,12 @@ def test_a_worker_that_computes_is_alive_and_one_that_hangs_loses_its_lease(tmp_
 
 def test_the_trainer_keeps_its_lease_only_while_its_heart_beats(tmp_path, database, monkeypatch):
     replica, stop = Replica(tmp_path / "data"), threading.Event()
-    heart = SimpleNamespace(alive=True, beat=lambda: None, is_alive=lambda: heart.alive)
+    heart = SimpleNamespace(
+        long_steps=contextlib.nullcontext,
+        alive=True,
+        beat=lambda: None,
+        is_alive=lambda: heart.alive,
+    )
 
     def hang(*_):
         assert not Lease.is_free(database, "trainer")

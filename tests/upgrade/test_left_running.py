@@ -80,7 +80,8 @@ def test_it_acknowledges_only_what_is_carried_over(
     switch = migration._Migration._copy_log_and_switch
 
     def switch_late(*arguments):
-        meanwhile.pop(0)()
+        if meanwhile:
+            meanwhile.pop(0)()
         switch(*arguments)
 
     monkeypatch.setattr(migration._Migration, "_copy_log_and_switch", switch_late)

@@ -1,6 +1,7 @@
 -- needs: append
 -- Before a script that appends a copy of an entry: if there is one already, it gives that instead.
-local original, incident, restored = table.remove(ARGV, 1), table.remove(ARGV, 1), table.remove(ARGV, 1)
+local original, incident, restored = unpack(ARGV)
+local ARGV = {unpack(ARGV, 4)}
 local copy, plain_append = redis.call('HGET', KEY.copies, original), append
 if copy then return copy end
 append = function(...)
