@@ -8,9 +8,7 @@ import numpy as np
 from benchmarks.common import DATA, hardware, report, time_interleaved
 from freshrank.models.arrays import Array
 from freshrank.models.kernels.threads import cpu_limit
-from freshrank.models.ranksvm.centres import fit_centres
 from freshrank.models.ranksvm.estimator import KernelRankSVM
-from freshrank.models.ranksvm.gram import rbf
 from tests.models import mq2008
 
 C, GAMMA = 0.25, 2**-5
@@ -34,10 +32,6 @@ def main() -> None:
         model = lightgbm.train(settings, _dataset(*train))
         return np.asarray(model.predict(features))
 
-    def compact() -> Array:
-        centres, weights = fit_centres(*train, C=C, gamma=GAMMA, centres=256, seed=0)
-        return rbf(features, centres.astype(np.float64), GAMMA) @ weights
-
     def exact(model: KernelRankSVM) -> Callable[[], Array]:
         return lambda: model.fit(*train).predict(features)
 
@@ -45,7 +39,6 @@ def main() -> None:
         "LightGBM, 100 trees": boosted,
         "RBF": exact(KernelRankSVM(C, GAMMA)),
         "RBF within 64 MiB": exact(KernelRankSVM(C, GAMMA, memory_bytes=64 << 20)),
-        "RBF on 256 centres": compact,
         "linear": exact(KernelRankSVM(C, kernel="linear")),
     }
     print(hardware())

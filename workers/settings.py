@@ -1,9 +1,9 @@
 """The settings of the updater and the trainer."""
 
 from dataclasses import fields
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-from pydantic import BaseModel, ConfigDict, Field, field_validator
+from pydantic import BaseModel, ConfigDict, Field, create_model, field_validator
 
 from freshrank.models.online.recipe import Recipe
 from freshrank.store.records.vocabulary import DISLIKE, KNOWN_TYPES, PREFER, TypeTable
@@ -16,7 +16,7 @@ class EventType(BaseModel):
     level: int = Field(1, ge=0, le=1000)
 
 
-class WorkerSettings(BaseModel):
+class _Routine(BaseModel):
     event_types: dict[str, EventType] = Field(
         {},
         description='Weights and levels of event types, as JSON: {"share": {"weight": 3, '
@@ -53,37 +53,6 @@ class WorkerSettings(BaseModel):
     )
     rerank: bool = Field(True, description="Let the second-stage reranker go live where it wins.")
 
-    # One for each field of a Recipe. Those that are not set are tuned.
-    rank: int | None = Field(None, ge=1, le=512, description="Factors for interest.")
-    iterations: int | None = Field(None, ge=1, description="Iterations of eALS.")
-    reg: float | None = Field(None, gt=0, description="eALS's regularisation, λ.")
-    reg_power: float | None = Field(
-        None,
-        ge=0,
-        le=1,
-        description="Scales λ by a row's number of entries to this power; 0 if only `reg` is set.",
-    )
-    missing_weight: float | None = Field(
-        None, gt=0, description="The mean weight of a pair with no event: c0 ÷ items."
-    )
-    alpha: float | None = Field(
-        None, ge=0, le=2, description="How much more that weight is for popular items."
-    )
-    new_weight: float | None = Field(None, gt=0, description="The boost of events since training.")
-    taste_rank: int | None = Field(None, ge=1, le=512, description="Factors for taste.")
-    taste_iterations: int | None = Field(None, ge=1, description="Iterations of Primal-CR++.")
-    taste_reg: float | None = Field(None, gt=0, description="Primal-CR++'s regularisation.")
-    taste_weight: float | None = Field(None, ge=0, description="The weight of taste, β.")
-    recent_weight: float | None = Field(None, ge=0, description="The weight of recent items, γ.")
-    dislike_weight: float | None = Field(None, ge=0, description="The weight of dislikes, η.")
-    trend_weight: float | None = Field(None, ge=0, description="The weight of the trend, δ.")
-    recent_decay: float | None = Field(
-        None, ge=0, le=1, description="What a recent item keeps when another follows it."
-    )
-    trend_span: float | None = Field(
-        None, gt=0, description="The trend's time constant, as a share of history."
-    )
-
     @field_validator("event_types")
     @classmethod
     def _keep_meanings(cls, types: dict[str, EventType]) -> dict[str, EventType]:
@@ -100,8 +69,19 @@ class WorkerSettings(BaseModel):
             table[name] = kind.weight, kind.level
         return table
 
+
+_TUNED = {f.name: (f.type | None, Field(None, **f.metadata)) for f in fields(Recipe)}  # type: ignore[operator]
+if TYPE_CHECKING:
+
+    class _Tuned: ...
+else:
+    _Tuned = create_model("Tuned", **_TUNED)
+
+
+class WorkerSettings(_Tuned, _Routine):
+    """There is also a setting for each field of a `Recipe`. Those that are not set are tuned."""
+
     def fixed(self) -> dict[str, Any]:
         """What tuning must leave as it is."""
-        given = {field.name: getattr(self, field.name, None) for field in fields(Recipe)}
-        fixed = {name: value for name, value in given.items() if value is not None}
+        fixed = self.model_dump(include=set(_TUNED), exclude_none=True)
         return fixed if self.rerank else fixed | {"rerank": False}

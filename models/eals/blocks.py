@@ -32,6 +32,14 @@ _ROW_COST = 8  # in entries
 _SPECTRUM_FLOOR = 1e-6
 
 
+class Fixed(NamedTuple):
+    """The side that a half-step holds still, turned so that its cache is diag(`spectrum`)."""
+
+    factors: Array  # float32 or bfloat16
+    c: F32
+    spectrum: F32
+
+
 class Block(NamedTuple):
     """Some users with their items, or some items with their users.
 
@@ -58,13 +66,30 @@ class Block(NamedTuple):
         work = int(self.indptr[-1]) + _ROW_COST * len(self.c)
         return split_rows(self.indptr, min(1 + work // _SPAN_ENTRIES, _MAX_SPANS), _ROW_COST)
 
+    def improve(
+        self, rows: Array, basis: F32, fixed: Fixed, relaxation: float, threads: int | None
+    ) -> F64:
+        """Turn its `rows` by `basis` and sweep each once, in place. Returns their Σ c x xᵀ.
 
-class Fixed(NamedTuple):
-    """The side that a half-step holds still, turned so that its cache is diag(`spectrum`)."""
+        Each step is `relaxation` times that of equation 12; any value below 2 lowers the objective.
+        """
 
-    factors: Array  # float32 or bfloat16
-    c: F32
-    spectrum: F32
+        def task(start: int, stop: int) -> F32:
+            part = widened(stored := rows[start:stop]) @ basis
+            _sweep(self, part, fixed, start, float(relaxation), 1, 0.0)
+            put(stored, part)
+            scaled: F32 = widened(stored) * np.sqrt(self.c[start:stop, None])
+            return scaled.T @ scaled
+
+        return sum(run_spans(task, self.spans(), threads), np.zeros(basis.shape))
+
+    def loss(self, P: Array, Q: F32, c: F32, threads: int | None) -> float:
+        """The objective's sum over the observed entries, for a block of users."""
+
+        def task(start: int, stop: int) -> float:
+            return _observed(self, widened(P[start:stop]), Q, c, start)
+
+        return sum(run_spans(task, self.spans(), threads))
 
 
 def eigenbasis(gram: F64) -> tuple[F32, F32]:
@@ -86,32 +111,6 @@ def turn(factors: Array, basis: F32, threads: int | None = None) -> None:
 def chunks(rows: int, size: int = 2048) -> list[tuple[int, int]]:
     """Runs of rows short enough for their temporary copies to stay in cache."""
     return [(start, min(start + size, rows)) for start in range(0, rows, size)]
-
-
-def improve(
-    block: Block,
-    rows: Array,
-    basis: F32,
-    fixed: Fixed,
-    relaxation: float,
-    threads: int | None = None,
-) -> F64:
-    """Turn the block's `rows` by `basis` and sweep each once, in place. Returns their Σ c x xᵀ.
-
-    Each step is `relaxation` times that of equation 12; any value below 2 lowers the objective.
-    """
-
-    def task(start: int, stop: int) -> F32:
-        part = widened(stored := rows[start:stop]) @ basis
-        _sweep(block, part, fixed, start, float(relaxation), 1, 0.0)
-        put(stored, part)
-        scaled: F32 = widened(stored) * np.sqrt(block.c[start:stop, None])
-        return scaled.T @ scaled
-
-    cache = np.zeros(basis.shape)
-    for share in run_spans(task, block.spans(), threads):
-        cache += share
-    return cache
 
 
 def solve(
@@ -174,3 +173,16 @@ def _sweep(
                 size += old * old * prior
             if total(moved) <= tolerance * tolerance * total(size):
                 break
+
+
+@kernel
+def _observed(users: Block, P: F32, Q: F32, c: F32, start: int) -> float:
+    """`P` holds the users from `start` on."""
+    loss = 0.0
+    for user in range(len(P)):
+        for entry in range(users.indptr[start + user], users.indptr[start + user + 1]):
+            item, score = users.columns[entry], 0.0
+            for f in range(P.shape[1]):
+                score += np.float64(P[user, f]) * np.float64(Q[item, f])
+            loss += users.weights[entry] * (1 - score) * (1 - score) - c[item] * score * score
+    return loss

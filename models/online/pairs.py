@@ -10,7 +10,7 @@ from freshrank.models.online import tables as t
 from freshrank.models.online.scale import is_dislike
 from freshrank.models.online.tables import NONE, Ledger
 
-RATING_SCALE, TYPE_SCALE = 0, 1
+RATING_SCALE = 0  # the other scale is that of event types
 
 PAIR = np.dtype(
     [

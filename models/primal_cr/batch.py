@@ -19,6 +19,8 @@ _FOLD_IN_STEPS = 50
 class Users(Protocol):
     """All the users: one `Shard`, or something that asks several and adds up their answers."""
 
+    user_factors: F32
+
     def entry_counts(self) -> I64: ...
     def step_users(self, item_factors: F32, reg: float, steps: int) -> float: ...
     def loss(self, item_factors: F32) -> float: ...
@@ -51,21 +53,23 @@ class ItemObjective:
         return product, product * self._inverse
 
 
-def _penalty(factors: F32, reg: float) -> float:
-    return reg / 2 * float(np.square(factors).sum(dtype=np.float64))
-
-
-def alternate(
-    users: Users,
+def fit(
+    comparisons: Comparisons,
     *,
     rank: int,
     reg: float,
     iterations: int,
     seed: int,
+    threads: int | None = None,
     on_iteration: Callable[[int, float], None] | None = None,
-) -> F32:
-    """Fit B; A stays with `users`. `on_iteration` gets a count from 1 and the objective."""
-    counts = users.entry_counts()
+    hold: Callable[[Comparisons, int], Users] | None = None,
+) -> tuple[F32, F32]:
+    """A and B, for a λ above zero. Users and items that are in no pair get zeros.
+
+    `on_iteration` gets a count from 1 and the objective. `hold` may put the users elsewhere.
+    """
+    users = hold(comparisons, rank) if hold else Shard(comparisons, rank, threads)
+    counts, reg = users.entry_counts(), float(reg)
     item_factors = np.random.default_rng(seed).standard_normal((len(counts), rank), np.float32)
     item_factors *= np.float32(_INITIAL_SCALE)
     item_factors[counts == 0] = 0
@@ -76,31 +80,9 @@ def alternate(
         item_factors = point.astype(np.float32).reshape(-1, rank)
         value = users.step_users(item_factors, reg, 1)
         if on_iteration:
-            on_iteration(iteration, value + _penalty(item_factors, reg))
-    return item_factors
-
-
-def fit(
-    comparisons: Comparisons,
-    *,
-    rank: int,
-    reg: float,
-    iterations: int,
-    seed: int,
-    threads: int | None = None,
-    on_iteration: Callable[[int, float], None] | None = None,
-) -> tuple[F32, F32]:
-    """A and B, for a λ above zero. Users and items that are in no pair get zeros."""
-    shard = Shard(comparisons, rank, threads)
-    item_factors = alternate(
-        shard,
-        rank=rank,
-        reg=float(reg),
-        iterations=iterations,
-        seed=seed,
-        on_iteration=on_iteration,
-    )
-    return shard.user_factors, item_factors
+            penalty = reg / 2 * float(np.square(item_factors).sum(dtype=np.float64))
+            on_iteration(iteration, value + penalty)
+    return users.user_factors, item_factors
 
 
 def default_reg(comparisons: Comparisons) -> float:
@@ -126,11 +108,3 @@ def fold_in(
     shard = Shard(comparisons, item_factors.shape[1], threads)
     shard.step_users(np.require(item_factors, np.float32, ["C", "W"]), float(reg), _FOLD_IN_STEPS)
     return shard.user_factors
-
-
-def objective(comparisons: Comparisons, user_factors: F32, item_factors: F32, reg: float) -> float:
-    """Equation 4."""
-    shard = Shard(comparisons, item_factors.shape[1])
-    shard.user_factors[:] = user_factors
-    loss = shard.loss(np.require(item_factors, np.float32, ["C", "W"]))
-    return loss + _penalty(user_factors, reg) + _penalty(item_factors, reg)

@@ -10,16 +10,14 @@ well as twice as many chosen among the rows.
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from freshrank.models.arrays import F32, F64, I64, Array
-from freshrank.models.estimator import real, whole
 from freshrank.models.kernels.threads import serial_blas
 from freshrank.models.ranksvm.expansion import PAIRS_A_STEP, Expansion, descend
 from freshrank.models.ranksvm.gram import rbf
-from freshrank.models.ranksvm.inputs import checked_rows
 
 _TOLERANCE, _MOST_STEPS = 1e-4, 30
 # Flatter directions would need large coefficients that cancel, which float32 cannot hold.
@@ -70,10 +68,6 @@ def _objective(w: F64, slack: F32) -> float:
     return float(w @ w / 2 + np.square(np.maximum(slack, 0)).sum(dtype=np.float64))
 
 
-def _moves(queries: Array) -> int:
-    return min(max(len(np.unique(queries)) // _QUERIES_A_MOVE, _LEAST_MOVES), _MOST_MOVES)
-
-
 class _Problem(NamedTuple):
     """Centred rows, and each pair's two rows and cost."""
 
@@ -96,11 +90,9 @@ class _Problem(NamedTuple):
         points: F64 = (np.arange(count) + rng.random()) * (ends[-1] / count)
         return np.searchsorted(ends, points)
 
-    def move(
-        self, start: Expansion, moves: int, rng: np.random.Generator, stretch: bool
-    ) -> Expansion:
+    def move(self, start: Expansion, moves: int, rng: np.random.Generator) -> Expansion:
         pairs = rng.permutation(self._draw(moves * PAIRS_A_STEP, rng))
-        return descend(start, self.rows, self.winners[pairs], self.losers[pairs], stretch)
+        return descend(start, self.rows, self.winners[pairs], self.losers[pairs])
 
     def thinned(self, rng: np.random.Generator) -> "_Problem":
         """A bounded sample of the pairs, with the same cost in all."""
@@ -126,29 +118,6 @@ class _Problem(NamedTuple):
         return given._replace(coefficients=(whitening @ _newton(gaps, targets)).astype(np.float32))
 
 
-def fit_centres(
-    features: Any, labels: Any, queries: Any, *, C: float, gamma: float, centres: int, seed: int
-) -> tuple[F32, F32]:
-    """Centres z and coefficients α of the score Σ_c α_c exp(−γ|x − z_c|²), for the paper's loss.
-
-    There are fewer than `centres` if fewer distinct rows are in a pair, and none without pairs.
-    """
-    cost, gamma = real("C", C, positive=True), real("gamma", gamma, positive=True)
-    count, rng = whole("centres", centres, 1), np.random.default_rng(seed)
-    rows, labels, queries = checked_rows(features, labels, queries)
-    winners, losers = _pairs(labels, queries)
-    if not len(winners):
-        return rows[:0].astype(np.float32), np.empty(0, np.float32)
-    origin, costs = rows.mean(axis=0), np.full(len(winners), cost)
-    problem = _Problem((rows - origin).astype(np.float32), winners, losers, costs)
-    with serial_blas():
-        fitted = problem.start(gamma, count, rng)
-        if len(fitted.centres) == count:
-            fitted = problem.move(fitted, _moves(queries), rng, stretch=False)
-        fitted = problem.solve(fitted)
-    return (fitted.centres / fitted.scales + origin).astype(np.float32), fitted.coefficients
-
-
 def fit_top(
     rows: F32,
     hits: F64,
@@ -170,10 +139,11 @@ def fit_top(
     (winners, losers), rng = _pairs(hits > 0, queries), np.random.default_rng(seed)
     if not len(winners):
         return None
-    problem, quarter = _Problem(rows, winners, losers, hits[winners]), _moves(queries) // 4
+    moves = min(max(len(np.unique(queries)) // _QUERIES_A_MOVE, _LEAST_MOVES), _MOST_MOVES)
+    problem, quarter = _Problem(rows, winners, losers, hits[winners]), moves // 4
     with serial_blas():
-        fitted = problem.move(problem.start(gamma, centres, rng), quarter, rng, stretch=True)
+        fitted = problem.move(problem.start(gamma, centres, rng), quarter, rng)
         worths = worth_of_place(fitted.scores(rows))
         costs = problem.costs * (np.abs(worths[winners] - worths[losers]) + _LEAST_STAKE)
         problem = problem._replace(costs=costs * (C * np.count_nonzero(hits) / costs.sum()))
-        return problem.thinned(rng).solve(problem.move(fitted, 3 * quarter, rng, stretch=True))
+        return problem.thinned(rng).solve(problem.move(fitted, 3 * quarter, rng))

@@ -48,13 +48,10 @@ class Expansion(NamedTuple):
         )
 
 
-def descend(start: Expansion, rows: F32, winners: I64, losers: I64, stretch: bool) -> Expansion:
-    """Adam on these pairs, in their order. The answer is the mean of the second half of its path.
-
-    With `stretch`, each feature's scale is learnt too.
-    """
+def descend(start: Expansion, rows: F32, winners: I64, losers: I64) -> Expansion:
+    """Adam on these pairs, in order. The answer is the mean of the second half of its path."""
     steps, spread = len(winners) // PAIRS_A_STEP, float((rows[:10_000] * start.scales).std())
-    rates = _STRETCH_RATE * stretch, _RATE * spread, _RATE
+    rates = _STRETCH_RATE, _RATE * spread, _RATE
     point = [np.zeros_like(start.scales), start.centres.copy(), start.coefficients.copy()]
     slopes, squares, mean = ([np.zeros_like(part) for part in point] for _ in range(3))
     for step in range(steps):

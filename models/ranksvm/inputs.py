@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from freshrank.models.arrays import F64, Array
+from freshrank.models.arrays import F64
 from freshrank.models.errors import InvalidInputError
 from freshrank.models.estimator import finite
 from freshrank.models.pairwise import Pairs
@@ -33,19 +33,14 @@ def feature_rows(features: Any) -> F64:
     return rows
 
 
-def checked_rows(features: Any, labels: Any, queries: Any) -> tuple[F64, F64, Array]:
+def training_rows(features: Any, labels: Any, queries: Any) -> tuple[F64, Pairs]:
+    """The rows that are in some pair, and those pairs. The others have β = 0 at the optimum."""
     features, labels = feature_rows(features), _numbers("labels", labels, 1)
     queries = np.asarray(queries)
     if not (len(features),) == labels.shape == queries.shape:
         raise InvalidInputError("labels and queries must have one entry for each row of features")
     if queries.dtype.kind == "f":
         finite("queries", queries)
-    return features, labels, queries
-
-
-def training_rows(features: Any, labels: Any, queries: Any) -> tuple[F64, Pairs]:
-    """The rows that are in some pair, and those pairs. The others have β = 0 at the optimum."""
-    features, labels, queries = checked_rows(features, labels, queries)
     try:
         rows, pairs = arrange(labels, queries)
     except TypeError:

@@ -45,16 +45,16 @@ def test_the_cheap_objective_equals_the_dense_one():
     assert batch.objective(weights, *factors, c, *regs) == pytest.approx(expected, rel=1e-7)
 
 
-def test_iterations_match_the_naive_twin():
+def test_iterations_match_the_naive_twin(monkeypatch):
     weights, c, *regs = problem()
-    start = P, Q = random_factors(weights.shape)
+    monkeypatch.setattr(batch, "initial_factors", lambda shape, *_: random_factors(shape))
+    P, Q = random_factors(weights.shape)
     for relaxation in (1.0, 1.5, 1.5, 1.0):
         P, Q = naive.iterate(*naive.dense(weights, c), P, Q, c, *regs, relaxation)
 
-    fitted = fit(weights, c, *regs, iterations=4, start=start)
+    fitted = fit(weights, c, *regs, iterations=4)
 
     assert_allclose(fitted[0] @ fitted[1].T, P @ Q.T, atol=1e-3)
-    assert_array_equal(start[0], random_factors(weights.shape)[0])
 
 
 def test_the_objective_falls_to_a_stationary_point():
@@ -103,7 +103,7 @@ def test_separate_blocks_give_the_whole_half_step():
 
     def improve(rows, part):
         block = blocks.Block.of(weights[part], ones[part], reg[part])
-        return blocks.improve(block, rows[part], basis, fixed, 1.5)
+        return block.improve(rows[part], basis, fixed, 1.5, None)
 
     whole = P.copy()
     improve(whole, slice(None))
@@ -117,8 +117,8 @@ def test_folding_in_finds_the_exact_rows():
     weights, c, user_reg, item_reg = problem()
     P, Q = random_factors(weights.shape)
     targets, every = naive.dense(weights, c)
-    users = batch.fold_in(weights, Q, c, user_reg)
-    items = batch.fold_in_items(weights.T.tocsr()[4:9], P, c[4:9], item_reg[4:9])
+    users = batch.FoldIn(Q, c)(weights, user_reg)
+    items = batch.FoldIn(P, np.ones(len(P)))(weights.T.tocsr()[4:9], item_reg[4:9], c[4:9])
     assert_allclose(users, naive.best_rows(Q, targets, every, user_reg), atol=0.01)
     assert_allclose(items, naive.best_rows(P, targets.T, every.T, item_reg)[4:9], atol=0.01)
 
@@ -131,7 +131,7 @@ def test_a_matrix_without_entries_gives_zeros(shape):
     P, Q = fit(weights, c, *regs)
     assert new_c > 0
     assert_array_equal(Q, np.zeros((shape[1], 11)))
-    assert_array_equal(batch.fold_in(weights, Q, c, regs[0]), np.zeros((shape[0], 11)))
+    assert_array_equal(batch.FoldIn(Q, c)(weights, regs[0]), np.zeros((shape[0], 11)))
     assert batch.objective(weights, P, Q, c, *regs) == 0
 
 
@@ -144,6 +144,6 @@ def test_folded_in_users_rank_as_well_as_trained_ones(reg):
     P, Q = fit(weights, c, *regs, rank=64, iterations=10)
     trained, folded = (
         movielens.catalogue_ndcg(users @ Q.T, train, test)
-        for users in (P, batch.fold_in(weights, Q, c, regs[0]))
+        for users in (P, batch.FoldIn(Q, c)(weights, regs[0]))
     )
     assert folded >= trained - 0.003

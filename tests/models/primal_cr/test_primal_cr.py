@@ -38,9 +38,11 @@ def factors(seed, rows, rank):
 
 @pytest.mark.parametrize("rank", [1, 5, 16, 37])
 @pytest.mark.parametrize("depth", [1, 4, 1000])
-def test_objective_is_the_sum_over_listed_pairs(depth, rank):
+def test_the_loss_is_the_sum_over_listed_pairs(depth, rank):
     data, a, b = mixed(0, depth=depth), factors(1, 25, rank), factors(2, 30, rank)
-    assert batch.objective(data, a, b, 0.7) == pytest.approx(naive.objective(data, a, b, 0.7))
+    shard = Shard(data, rank)
+    shard.user_factors[:] = a
+    assert shard.loss(b) == pytest.approx(naive.objective(data, a, b, 0))
 
 
 @pytest.mark.parametrize("reg", [0.05, 30])
@@ -95,10 +97,10 @@ def test_shards_add_up_to_the_whole():
             return lambda *given: sum(np.array(getattr(s, name)(*given)) for s in shards)
 
     settings = {"rank": 4, "reg": 5.0, "iterations": 4, "seed": 0}
-    b = batch.alternate(Summed(), **settings)
+    b = batch.fit(data, **settings, hold=lambda *_: Summed())[1]
     a = np.vstack([shard.user_factors for shard in shards])
-    whole = batch.objective(data, *batch.fit(data, **settings), 5)
-    assert batch.objective(data, a, b, 5) == pytest.approx(whole, rel=1e-4)
+    whole = naive.objective(data, *batch.fit(data, **settings), 5)
+    assert naive.objective(data, a, b, 5) == pytest.approx(whole, rel=1e-4)
 
 
 @pytest.mark.parametrize("shape", [(0, 0), (0, 30), (25, 30)])
@@ -109,4 +111,4 @@ def test_without_pairs_every_factor_is_zero(shape):
     a, b = batch.fit(data, rank=4, reg=1, iterations=2, seed=0)
     assert (a.shape, b.shape) == ((shape[0], 4), (shape[1], 4))
     assert not np.vstack([a, b, batch.fold_in(data, b + 1, 1)]).any()
-    assert batch.objective(data, a, b, 1) == 0
+    assert Shard(data, 4).loss(b + 1) == 0

@@ -6,7 +6,7 @@ from scipy.spatial.distance import cdist
 
 from freshrank.models.errors import InvalidInputError
 from freshrank.models.ranksvm import solver
-from freshrank.models.ranksvm.centres import fit_centres
+from freshrank.models.ranksvm.centres import _pairs, _Problem
 from freshrank.models.ranksvm.estimator import KernelRankSVM
 from freshrank.models.ranksvm.gram import RbfGram
 from tests.models import mq2008
@@ -87,9 +87,6 @@ def test_with_nothing_to_learn_every_score_is_zero(labels, queries, kernel):
     model = KernelRankSVM(kernel=kernel).fit(features, labels, queries)
     np.testing.assert_allclose(model.predict(np.eye(2)), 0, atol=1e-12)
     assert model.predict(np.empty((0, 2))).shape == (0,)
-    centres, weights = fit_centres(features, labels, queries, C=1, gamma=1, centres=4, seed=0)
-    assert centres.shape == (len(weights), 2)
-    np.testing.assert_allclose(weights, 0, atol=1e-12)
 
 
 def test_failure_to_converge_is_a_warning(monkeypatch):
@@ -100,15 +97,19 @@ def test_failure_to_converge_is_a_warning(monkeypatch):
 
 @pytest.mark.parametrize(("count", "gamma"), [(100, 0.5), (3000, 0.05)])
 def test_a_few_float32_centres_score_like_the_full_model(count, gamma):
-    data, features = rings(11, count, n_queries=count // 6), rings(12)[0]
-    settings = {"C": 0.1, "gamma": gamma, "centres": 128, "seed": 0}
-    centres, weights = fit_centres(*data, **settings)
-    assert len(centres) <= 128
-    assert centres.dtype == weights.dtype == np.float32
-    compact = gaussian(features, centres, gamma).astype(np.float32) @ weights
-    full = KernelRankSVM(0.1, gamma).fit(*data).predict(features)
-    assert np.abs(compact - full).max() < 0.01 * full.std()
-    np.testing.assert_array_equal(fit_centres(*data, **settings)[1], weights)
+    (rows, *order), features = rings(11, count, n_queries=count // 6), rings(12)[0]
+    pairs = _pairs(*order)
+    problem = _Problem(rows.astype(np.float32), *pairs, np.full(len(pairs[0]), 0.1))
+
+    def fit(rng):
+        return problem.solve(problem.move(problem.start(gamma, 128, rng), 100, rng))
+
+    fitted = fit(np.random.default_rng(0))
+    assert len(fitted.centres) <= 128
+    assert fitted.centres.dtype == fitted.coefficients.dtype == np.float32
+    full = KernelRankSVM(0.1, 1).fit(rows * fitted.scales, *order).predict(features * fitted.scales)
+    assert np.abs(fitted.scores(features.astype(np.float32)) - full).max() < 0.01 * full.std()
+    np.testing.assert_array_equal(fit(np.random.default_rng(0)).coefficients, fitted.coefficients)
 
 
 @pytest.mark.parametrize(

@@ -16,8 +16,8 @@ import pytest
 import scipy.sparse as sp
 
 from freshrank.models.eals import batch as eals
-from freshrank.models.primal_cr import batch as primal_cr
 from freshrank.models.primal_cr.problem import from_pairs, from_ratings
+from freshrank.models.primal_cr.shard import Shard
 from freshrank.workers.trainer.cluster import connect
 from freshrank.workers.trainer.fit import Cluster
 from tests.harness import STILL, environment, free_port, grouped_events, wait_for
@@ -109,7 +109,9 @@ def fit_primal_cr(cluster, comparisons=None):
     comparisons, curve = comparisons or from_ratings(ratings()), []
     settings = {"rank": 4, "reg": 20.0, "iterations": 2, "seed": 0}
     A, B = cluster.fit_primal_cr(comparisons, **settings, on_iteration=lambda *p: curve.append(p))
-    return B, primal_cr.objective(comparisons, A, B, 20.0), curve
+    shard = Shard(comparisons, 4)
+    shard.user_factors[:] = A
+    return B, shard.loss(B) + 20.0 / 2 * np.square(np.vstack([A, B])).sum(dtype=float), curve
 
 
 def fit_pairs(cluster):

@@ -4,14 +4,13 @@ Item factors and directions go out, and sums over users come back. User factors 
 iteration, so that a lost shard can be made again as it was.
 """
 
-from collections.abc import Callable
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from freshrank.models.arrays import F32, I64
+from freshrank.models.arrays import F32, I64, Array
 from freshrank.models.kernels.threads import split_rows
-from freshrank.models.primal_cr import batch
 from freshrank.models.primal_cr.problem import Comparisons
 from freshrank.models.primal_cr.shard import Shard
 from freshrank.workers.trainer.cluster.shards import Shards, worker_threads
@@ -37,31 +36,30 @@ def _step_users(shard: Shard, item_factors: F32, reg: float, steps: int) -> tupl
     return shard.step_users(item_factors, reg, steps), shard.user_factors
 
 
-def _total(shares: list[F32]) -> F32:
+def _total(shares: Sequence[Array]) -> Array:
     return sum(shares[1:], shares[0])
 
 
-class _Users:
+class Users:
     """`models.primal_cr.batch.Users`, by adding up the shards' answers."""
 
     def __init__(self, client: Any, parts: int, comparisons: Comparisons, rank: int) -> None:
-        self.factors: F32 = np.zeros((comparisons.n_users, rank), np.float32)
+        self.user_factors: F32 = np.zeros((comparisons.n_users, rank), np.float32)
         self._point: F32 | None = None
         self._spans = split_rows(comparisons.indptr + comparisons.pair_indptr, parts)
 
         def save(span: tuple[int, int]) -> _Saved:
-            return _Saved(comparisons.of_users(*span), self.factors[slice(*span)], self._point)
+            return _Saved(comparisons.of_users(*span), self.user_factors[slice(*span)], self._point)
 
         self._shards = Shards(client, self._spans, save, _restore)
 
     def entry_counts(self) -> I64:
-        counts: I64 = np.sum(self._shards.each(Shard.entry_counts), axis=0)
-        return counts
+        return _total(self._shards.each(Shard.entry_counts))
 
     def step_users(self, item_factors: F32, reg: float, steps: int) -> float:
         self._point = None
         answers = self._shards.each(_step_users, item_factors, reg, steps)
-        np.concatenate([factors for _, factors in answers], out=self.factors)
+        np.concatenate([factors for _, factors in answers], out=self.user_factors)
         return sum(value for value, _ in answers)
 
     def loss(self, item_factors: F32) -> float:
@@ -69,33 +67,8 @@ class _Users:
         return sum(self._shards.each(Shard.loss, item_factors))
 
     def gradient(self) -> tuple[F32, F32]:
-        answers = self._shards.each(Shard.gradient)
-        return _total([sums for sums, _ in answers]), _total([diagonal for _, diagonal in answers])
+        sums, diagonals = zip(*self._shards.each(Shard.gradient), strict=True)
+        return _total(sums), _total(diagonals)
 
     def hessian_product(self, direction: F32) -> F32:
         return _total(self._shards.each(Shard.hessian_product, direction))
-
-
-def fit(
-    client: Any,
-    parts: int,
-    comparisons: Comparisons,
-    *,
-    rank: int,
-    reg: float,
-    iterations: int,
-    seed: int,
-    threads: int | None = None,
-    on_iteration: Callable[[int, float], None] | None = None,
-) -> tuple[F32, F32]:
-    """`models.primal_cr.batch.fit`, in this many parts. The workers choose their own threads."""
-    users = _Users(client, parts, comparisons, rank)
-    item_factors = batch.alternate(
-        users,
-        rank=rank,
-        reg=float(reg),
-        iterations=iterations,
-        seed=seed,
-        on_iteration=on_iteration,
-    )
-    return users.factors, item_factors

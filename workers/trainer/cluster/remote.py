@@ -80,12 +80,12 @@ class DaskCluster(Cluster):
                 )
         return here()
 
-    def _fit(self, there: Fit, here: Fit, *data: Any, **settings: Any) -> tuple[F32, F32]:
-        settings = _reporting_once(settings)
-        return self._either(
-            lambda: there(self._client, len(usable_workers(self._client)), *data, **settings),
-            partial(here, *data, **settings),
-        )
+    def _fit(self, fit: Fit, holder: Any, *data: Any, **settings: Any) -> tuple[F32, F32]:
+        def there() -> tuple[F32, F32]:
+            return here(hold=partial(holder, self._client, len(usable_workers(self._client))))
+
+        here = partial(fit, *data, **_reporting_once(settings))
+        return self._either(there, here)
 
     def map(self, function: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
         return self._either(
@@ -96,7 +96,7 @@ class DaskCluster(Cluster):
     def fit_eals(self, weights: Any, c: F32, **settings: Any) -> tuple[Array, F32]:
         if not weights.nnz:  # There may not even be a row to deal out.
             return super().fit_eals(weights, c, **settings)
-        return self._fit(eals.fit, super().fit_eals, weights, c, **settings)
+        return self._fit(super().fit_eals, eals.Side, weights, c, **settings)
 
     def fit_primal_cr(self, comparisons: Comparisons, **settings: Any) -> tuple[F32, F32]:
-        return self._fit(primal_cr.fit, super().fit_primal_cr, comparisons, **settings)
+        return self._fit(super().fit_primal_cr, primal_cr.Users, comparisons, **settings)
