@@ -1,6 +1,7 @@
 """The commands that need no running service: serve, evaluate and compile."""
 
 import json
+from collections.abc import Callable
 from dataclasses import fields
 from pathlib import Path
 from typing import Annotated, Any
@@ -87,7 +88,11 @@ def evaluate(
 
 def compile_kernels() -> None:
     """Compile the kernels now, so that the first start is quick."""
-    from freshrank.serve import compiled
+    from freshrank.serve import compiled, roles, warm
+    from freshrank.serve.process import Process
 
-    logs.set_up(Settings(log_format="text"), "compile")
-    raise typer.Exit(not compiled.ensure())
+    def spawn(role: str, play: Callable[[], None]) -> Process:
+        return Process(role, None, lambda: roles.as_process(role, settings, play))
+
+    logs.set_up(settings := Settings(log_format="text"), "compile")
+    raise typer.Exit(not compiled.wait(compiled.start(spawn), warm.STEPS))

@@ -50,7 +50,11 @@ class Process:
     """It runs `play`, which gives its exit status. `descriptors` stay open in it."""
 
     def __init__(
-        self, role: str, replica: Replica, play: Callable[[], int], descriptors: Sequence[int] = ()
+        self,
+        role: str,
+        replica: Replica | None,
+        play: Callable[[], int],
+        descriptors: Sequence[int] = (),
     ) -> None:
         self.role, self._replica, self._play, self._descriptors = role, replica, play, descriptors
         self.restart_at: float | None = None
@@ -59,7 +63,7 @@ class Process:
 
     def start(self) -> None:
         """After an `OSError`, as when the system has no process to spare, it can be tried again."""
-        if self.role in (*ROLES, "redis"):
+        if self._replica and self.role in (*ROLES, "redis"):
             self._replica.register(self.role, self._fork)
         else:
             self._fork()
@@ -95,7 +99,7 @@ class Process:
 
     def is_stuck(self) -> bool:
         """It must seem so for a while, since we may have been frozen along with it."""
-        pulse = read_pulse(self._replica, self.role, self.pid)
+        pulse = read_pulse(self._replica, self.role, self.pid) if self._replica else None
         silent = pulse is not None and pulse.age_s > pulse.limit_s
         self._silent_since = min(self._silent_since, time.monotonic()) if silent else inf
         return time.monotonic() - self._silent_since > _SECOND_LOOK_S

@@ -16,7 +16,7 @@ import pyarrow as pa
 from freshrank import demo
 from freshrank.models.errors import FreshrankError, InvalidInputError
 from freshrank.models.kernels.threads import cpu_limit
-from freshrank.serve import compiled, embedded, roles
+from freshrank.serve import compiled, embedded, roles, warm
 from freshrank.serve.memory_guard import MemoryGuard, resident_bytes
 from freshrank.serve.process import STOP_SIGNALS, Process
 from freshrank.serve.programs import Server, choose_server
@@ -35,7 +35,7 @@ log = logging.getLogger(__name__)
 _POLL_S, _LOOK_S = 0.03, 0.5
 _LOCK_WAIT_S = 2.0
 # Requests finish first; the updater then takes its last snapshot, for which it needs Redis.
-_STOP_ORDER = (("contact", "loader", "api", "trainer"), ("updater",), ("redis",))
+_STOP_ORDER = (("compiler", "contact", "loader", "api", "trainer"), ("updater",), ("redis",))
 _STOP_WAIT_S = 30.0
 _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
 
@@ -114,7 +114,9 @@ class Supervisor:
         try:
             if trouble:
                 self._spawn("contact", lambda: roles.await_redis(settings, replica))
-            if not compiled.ensure(lambda: self._signals > 0):
+            if not compiled.wait(
+                compiled.start(self._spawn), warm.SERVING, lambda: self._signals > 0
+            ):
                 return int(not self._signals)
             self._start(lock)
             return self._watch()
@@ -138,11 +140,14 @@ class Supervisor:
             time.sleep(_POLL_S)
         return lock
 
-    def _spawn(self, role: str, play: Callable[[], None], descriptors: Sequence[int] = ()) -> None:
+    def _spawn(
+        self, role: str, play: Callable[[], None], descriptors: Sequence[int] = ()
+    ) -> Process:
         def run() -> int:
             return roles.as_process(role, self._settings, play)
 
         self._processes.append(Process(role, self._replica, run, descriptors))
+        return self._processes[-1]
 
     def _start(self, lock: int | None) -> None:
         """Code is loaded before each fork, so that its memory is shared and a restart is quick."""
@@ -154,18 +159,15 @@ class Supervisor:
             command = embedded.command(replica, self._server.path)
             self._spawn("redis", lambda: os.execv(command[0], command), [self._redis_lock()])
         if lock is not None:
-            from freshrank.serve import warm
-
             warm.writing()
             self._spawn(
                 "updater", lambda: roles.update(settings, replica, stop_on_sigterm()), [lock]
             )
         if "trainer" in self._roles:
-            self._spawn("trainer", lambda: roles.train(settings, replica, stop_on_sigterm()))
+            self._spawn("trainer", self._train)
         if loads:
             self._spawn("loader", lambda: roles.load(settings, replica))
         if listener := self._listener:
-            from freshrank.serve import warm
             from freshrank.serve.api import serve_api
 
             warm.reading()
@@ -176,6 +178,10 @@ class Supervisor:
                     lambda: serve_api(settings, replica, stop_on_sigterm(), listener),
                     [listener.fileno()],
                 )
+
+    def _train(self) -> None:
+        compiled.finish()  # before its first sign of life, so that waiting is not being stuck
+        roles.train(self._settings, self._replica, stop_on_sigterm())
 
     def _redis_lock(self) -> int:
         """Wait for an embedded server that outlived its supervisor to go, and ask it to."""
@@ -220,7 +226,8 @@ class Supervisor:
 
     def _on_exit(self, process: Process) -> bool:
         """Whether to go on."""
-        if process.role in ("contact", "loader") and process.status == 0:
+        done = process.role in ("contact", "loader") and process.status == 0
+        if done or process.role == "compiler":  # the trainer takes over from one that failed
             self._processes.remove(process)
             if process.role == "loader":
                 self._replica.loading.unlink(missing_ok=True)

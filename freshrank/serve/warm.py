@@ -1,9 +1,5 @@
 """Running every kernel once on a toy history, so that no request waits for the compiler."""
 
-import gc
-import sys
-from dataclasses import replace
-
 import numpy as np
 import pyarrow as pa
 
@@ -13,6 +9,7 @@ from freshrank.lists.requests.queries import RecommendQuery
 from freshrank.lists.warm import warm_rules
 from freshrank.models.online.recipe import Recipe
 from freshrank.models.online.scale import judge
+from freshrank.models.ordinal.user import solve_user
 from freshrank.models.ranking import similar
 from freshrank.models.ranking.explain import sources
 from freshrank.models.ranking.request import NO_ROWS, Request
@@ -75,22 +72,24 @@ def writing() -> None:
     judge(writer.state.ledger, builder.rows.types, builder.rows.ratings)
 
 
+def answering() -> None:
+    """What API processes run only now and then."""
+    events = _history(50)
+    row_keys(iter(events.to_batches()))
+    ratings.predict(Builder(events).state(None), "0", ["0"])
+    solve_user(np.ones((1, 1)), np.ones(1), np.ones(1, np.uint8), np.ones(1), 1.0, 1.0)
+
+
 def training() -> None:
-    """What the trainer runs, and the API only now and then."""
+    """What the trainer runs."""
     from freshrank.workers.trainer.ratings import fit_ratings
     from freshrank.workers.trainer.tuning import train
 
-    events = _history(3000)
-    row_keys(iter(events.to_batches()))
-    builder = Builder(events)
-    model = train(builder, tune=True, live=None, fixed={}).model
-    rows, scale = fit_ratings(builder)
-    state = builder.state(replace(model, ratings=rows, rating_scale=scale))
-    ratings.predict(state, "0", ["0"])
+    builder = Builder(_history(3000))
+    train(builder, tune=True, live=None, fixed={})
+    fit_ratings(builder)
 
 
-if __name__ == "__main__":
-    gc.disable()  # the compiler makes millions of objects, and this process soon ends
-    # Half of the work. The order lets each half find most of the other's kernels cached.
-    for step in (reading,) if sys.argv[1] == "reading" else (writing, training):
-        step()
+# Compilers take these steps in this order, so the long ones come first.
+SERVING = reading, writing, answering
+STEPS = *SERVING, training

@@ -1,155 +1,128 @@
-"""Compiling kernels with Numba, and caching them where edits cannot leave them stale.
+"""The decorators that turn functions into kernels, which Numba compiles when first called."""
 
-Numba's own cache checks only the file that defines a function, so it misses a change to a
-callee in another file. Here a module's cache folder is named after its source together with
-the source of every module of ours that it imports, directly or not.
-"""
-
-import ast
-import contextlib
-import fcntl
 import functools
-import hashlib
-import os
-import re
-import tempfile
+import importlib
+import uuid
+from collections import ChainMap
 from collections.abc import Callable, Sequence
-from importlib.util import resolve_name
-from pathlib import Path
 from typing import Any, TypeVar, cast
 
-import numba
 import numba.extending
 import numpy as np
-from numba.core import cgutils
-from numba.core.caching import UserProvidedCacheLocator
+from numba import types
+from numba.core import cgutils, typing
+from numba.core.compiler_lock import global_compiler_lock
+from numba.core.registry import CPUDispatcher
 
-from freshrank.models.kernels.linking import LinkOnly, bar_python
+from freshrank.models.kernels import cache, compiler
+from freshrank.models.kernels.lowering import Pipeline
+from freshrank.models.kernels.sources import digest, fingerprint
 
 Function = TypeVar("Function", bound=Callable[..., Any])
+Types = tuple[Any, ...]
 
-_HOME = Path(__file__).parents[3]  # the folder that holds the package
-_IMPORT = re.compile(
-    r"^[ \t]*((?:from[ \t]+[\w.]+[ \t]+)?import[ \t]+(?:\([^)]*\)|.*))", re.MULTILINE
-)
-
-# Sums may be reordered, which lets them vectorise. NaN and infinity keep their meaning.
-_FAST_MATH = {"reassoc", "contract", "nsz", "arcp"}
-
-
-@functools.cache
-def cache_root() -> Path:
-    """The folder of compiled kernels: NUMBA_CACHE_DIR, the user's cache, or a temporary one."""
-    if chosen := os.environ.get("NUMBA_CACHE_DIR"):
-        return Path(chosen)
-    try:
-        root = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "freshrank"
-        root.mkdir(parents=True, exist_ok=True)
-        if os.access(root, os.W_OK):
-            return root
-    except (OSError, RuntimeError):
-        pass
-    os.environ["NUMBA_CACHE_DIR"] = tempfile.mkdtemp(prefix="freshrank-kernels-")
-    return Path(os.environ["NUMBA_CACHE_DIR"])
+_OPTIONS = {
+    "nopython": True,
+    "no_cfunc_wrapper": True,
+    "error_model": "numpy",
+    # If these two were not given, a function would take them from whichever first called it.
+    "forceinline": False,
+    "_nrt": True,
+    # Sums may be reordered, which lets them vectorise. NaN and infinity keep their meaning.
+    "fastmath": {"reassoc", "contract", "nsz", "arcp"},
+}
 
 
-@functools.cache
-def _source(module: str) -> tuple[str, str]:
-    """A module's text, if it is one of ours, and the package that its relative imports start at."""
-    base = _HOME.joinpath(*module.split("."))
-    if module.startswith("freshrank"):
-        if (path := base.with_suffix(".py")).is_file():
-            return path.read_text("utf-8"), module.rpartition(".")[0]
-        if (path := base / "__init__.py").is_file():
-            return path.read_text("utf-8"), module
-    return "", ""
+def _widened(kind: Any) -> Any:
+    kind = types.unliteral(kind)
+    return types.int64 if kind in types.signed_domain else kind
 
 
-@functools.cache
-def imports(source: str, package: str) -> list[str]:
-    """Every name that this source imports and that may be a module.
+class _Inner(CPUDispatcher):  # type: ignore[misc]
+    """A function that is compiled into the kernels that call it."""
 
-    Parsing whole files would add a second to each start, so only import statements are parsed.
-    """
-    names = []
-    for text in _IMPORT.findall(source):
-        with contextlib.suppress(SyntaxError):  # a line of prose
-            match ast.parse(text).body[0]:
-                case ast.Import(names=aliases):
-                    names += [alias.name for alias in aliases]
-                case ast.ImportFrom(module, aliases, level):
-                    parent = resolve_name("." * level + (module or ""), package)
-                    names += [parent, *(f"{parent}.{alias.name}" for alias in aliases)]
-    return names
+    def __init__(self, function: Callable[..., Any], options: Any) -> None:
+        super().__init__(function, {}, options, Pipeline)
+        self._templates: dict[Types, Any] = {}
 
+    def get_call_template(self, args: Types, keywords: Any) -> Any:
+        """Numba would compile anew for each constant, and for each width of integer."""
+        pysig, args = self.fold_argument_types(args, keywords)
+        if (args := tuple(map(_widened, args))) not in self._templates:
+            self.compile(args)
+            signatures = [self.overloads[args].signature]
+            self._templates[args] = typing.make_concrete_template(self.__name__, self, signatures)
+        return self._templates[args], pysig, args, {}
 
-@functools.cache
-def fingerprint(*modules: str) -> str:
-    """A digest of these modules and of all of ours that they import."""
-    found: set[str] = set()
-    pending = [*modules, __name__]
-    while pending:
-        if (name := pending.pop()) not in found and _source(name)[0]:
-            found.add(name)
-            pending += imports(*_source(name))
-    sources = [numba.__version__, *(_source(name)[0] for name in sorted(found))]
-    return hashlib.sha256("\0".join(sources).encode()).hexdigest()[:16]
+    @global_compiler_lock  # type: ignore[untyped-decorator]
+    def compile(self, args: Types) -> Any:
+        if args not in self.overloads:
+            self._add(args)
+        return self.overloads[args].entry_point
+
+    def _add(self, args: Types) -> None:
+        self.overloads[args] = self._compiler.compile(args, None)
+
+    def _compile_for_args(self, *values: Any) -> Any:
+        raise TypeError(f"only kernels can call {self.__name__}")
 
 
-class Locator(UserProvidedCacheLocator):  # type: ignore[misc]
-    """Tells Numba where a kernel is cached. Where the package is installed plays no part."""
+class _Kernel(_Inner):
+    """A function with machine code of its own. Those of our modules are cached."""
 
-    @classmethod
-    def from_function(cls, function: Any, file: str) -> "Locator":
-        locator = cls(function, file)
-        locator.module = function.__module__
-        return locator
+    def __init__(self, function: Callable[..., Any], options: Any) -> None:
+        super().__init__(function, options)
+        self._name = function.__module__, function.__qualname__
+        ours = function.__module__.startswith("freshrank.") and not function.__closure__
+        # Now, since its files may be replaced while the process runs.
+        self._source = fingerprint(function.__module__) if ours else ""
 
-    def get_cache_path(self) -> str:
-        return str(cache_root() / fingerprint(self.module))
+    def _add(self, args: Types) -> None:
+        symbol = ".".join([*self._name, f"v{digest(self._source or uuid.uuid4(), *args)}"])
+
+        @functools.cache
+        def make() -> bytes:
+            with compiler.making_parts():
+                return compiler.assemble(self._compiler.compile(args, None), symbol)
+
+        try:
+            data = cache.fetch(symbol, make) if self._source else make()
+        except OSError:  # it cannot be kept
+            data = make()
+        reload = functools.partial(_reload, *self._name, args) if self._source else None
+        self.add_overload(compiler.load(data, reload))
+
+    def _compile_for_args(self, *values: Any) -> Any:
+        return self.compile(tuple(map(self.typeof_pyval, values)))
 
 
-def _compile(function: Function, **options: Any) -> Function:
-    previous = numba.config.CACHE_LOCATOR_CLASSES
-    numba.config.CACHE_LOCATOR_CLASSES = f"{__name__}.Locator"
-    usual = {"cache": True, "nogil": True, "no_cfunc_wrapper": True, "error_model": "numpy"}
-    options = usual | options
-    try:
-        dispatcher = numba.njit(fastmath=_FAST_MATH, **options)(function)
-    finally:
-        numba.config.CACHE_LOCATOR_CLASSES = previous
-    if options["cache"] and (cache := getattr(dispatcher, "_cache", None)):
-        cache.save_overload = functools.partial(_save, cache.save_overload)
-    return cast(Function, dispatcher)
-
-
-def _save(save: Callable[..., None], *arguments: Any) -> None:
-    """Cache one kernel. Two processes that saved at once could cross its index and its data."""
-    with contextlib.suppress(OSError), (cache_root() / "lock").open("ab") as lock:
-        fcntl.flock(lock, fcntl.LOCK_EX)
-        save(*arguments)
+def _reload(module: str, name: str, args: Types) -> None:
+    getattr(importlib.import_module(module), name).compile(args)
 
 
 def kernel(function: Function) -> Function:
-    """Compile a serial function that releases the GIL. `models.threads` runs many at once."""
-    return _compile(function)
+    """Compile a serial function that releases the GIL. `threads` runs many at once."""
+    return cast(Function, _Kernel(function, _OPTIONS | {"nogil": True}))
 
 
 def brief(function: Function) -> Function:
     """A kernel that keeps the GIL, since getting it back would take longer than its work."""
-    return _compile(function, nogil=False)
+    return cast(Function, _Kernel(function, dict(_OPTIONS)))
 
 
 def inline(function: Function) -> Function:
     """A small kernel that is always inlined into those that call it, and that Python calls too."""
-    return _compile(function, forceinline=True)
+    compiled: Any = kernel(function)
+    options = ChainMap({"no_cpython_wrapper": True, "forceinline": True}, compiled.targetoptions)
+    compiled.inlined = _Inner(function, options)
+    compiled.get_call_template = compiled.inlined.get_call_template
+    compiled.get_overload = compiled.inlined.get_overload
+    return cast(Function, compiled)
 
 
 def inner(function: Function, **options: Any) -> Function:
     """A kernel that only kernels can call. It compiles much sooner, and is cached within them."""
-    options |= {"cache": False, "no_cpython_wrapper": True, "pipeline_class": LinkOnly}
-    bar_python(compiled := _compile(function, **options))
-    return compiled
+    return cast(Function, _Inner(function, _OPTIONS | {"no_cpython_wrapper": True} | options))
 
 
 def helper(function: Function) -> Function:
@@ -174,6 +147,19 @@ def intrinsic(typer: Callable[..., Any]) -> Callable[..., Any]:
     return cast(Callable[..., Any], numba.extending.intrinsic(typer))
 
 
+def instruction(result: Any, *parameters: Any) -> Callable[[Any], Callable[..., Any]]:
+    """An `intrinsic` of these fixed types, from a function of LLVM's builder and the arguments."""
+
+    def decorate(emit: Callable[..., Any]) -> Any:
+        @functools.wraps(emit)
+        def typer(*_: Any) -> Any:
+            return result(*parameters), lambda context, builder, _, args: emit(builder, *args)
+
+        return intrinsic(typer)
+
+    return decorate
+
+
 def switch(kernels: Sequence[Callable[..., float]]) -> Callable[[int, Any, Any], None]:
     """For use in kernels: `fill(k, given, out)` sets each `out[n]` to `kernels[k](given, n)`."""
 
@@ -196,7 +182,6 @@ def switch(kernels: Sequence[Callable[..., float]]) -> Callable[[int, Any, Any],
     return fill
 
 
-# A kernel is compiled anew for each integer width, and for each constant that it is called with.
-# Passing such arguments through these keeps it to one version.
+# For a variable that holds integers of several widths in turn.
 as_int = cast(Callable[[Any], int], np.int64)
 as_bool = cast(Callable[[Any], bool], np.bool_)

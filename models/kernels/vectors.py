@@ -13,9 +13,9 @@ from typing import Any
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
-from numba.extending import models, overload, register_model
+from numba.extending import lower_builtin, models, register_model, type_callable
 
-from freshrank.models.kernels.jit import intrinsic
+from freshrank.models.kernels.jit import instruction, intrinsic
 from freshrank.models.kernels.llvm import INT, call, integers, pick, spread
 
 LANES = 8
@@ -34,6 +34,7 @@ class _VectorType(types.Type):  # type: ignore[misc]
 
 
 _LINE, WIDE_TYPE, _TILE = _VectorType(LANES), _VectorType(WIDE), _VectorType(LANES * LANES)
+_FLOATS = types.CPointer(types.float32)
 register_model(_VectorType)(lambda manager, kind: models.PrimitiveModel(manager, kind, kind.llvm))
 
 
@@ -46,6 +47,10 @@ def _fold(builder: Any, vector: Any, join: Callable[[Any, Any], Any]) -> Any:
         low, high = range(half), range(half, 2 * half)
         vector = join(pick(builder, vector, low), pick(builder, vector, high))
     return builder.extract_element(vector, INT(0))
+
+
+def _at(builder: Any, numbers: Any, offset: Any, kind: Any) -> Any:
+    return builder.bitcast(builder.gep(numbers, [offset]), kind.as_pointer())
 
 
 def _first_lanes(builder: Any, count: Any) -> Any:
@@ -62,7 +67,11 @@ def address(_: Any, array: Any, offset: Any) -> Any:
     """
 
     def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return builder.gep(context.make_array(array)(context, builder, args[0]).data, [args[1]])
+        numbers = context.make_array(array)(context, builder, args[0])
+        if context.enable_boundscheck:  # a pointer to the very end is allowed
+            ends = builder.add(numbers.nitems, numbers.nitems.type(1))
+            cgutils.do_boundscheck(context, builder, args[1], ends)
+        return builder.gep(numbers.data, [args[1]])
 
     return (types.CPointer(array.dtype)(array, types.intp), build) if array.layout == "C" else None
 
@@ -77,7 +86,7 @@ def load(_: Any, floats: Any, offset: Any, count: Any) -> Any:
 
     def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         kind = ir.VectorType(context.get_value_type(floats.dtype), LANES)
-        source = builder.bitcast(builder.gep(args[0], [args[1]]), kind.as_pointer())
+        source = _at(builder, args[0], args[1], kind)
         result, align = cgutils.alloca_once(builder, kind), min(bits // 8, 4)
         is_whole = builder.icmp_signed(">=", args[2], args[2].type(LANES))
         with builder.if_else(is_whole, likely=True) as (whole, part):
@@ -96,21 +105,17 @@ def load(_: Any, floats: Any, offset: Any, count: Any) -> Any:
     return _LINE(floats, types.intp, types.intp), build
 
 
-@intrinsic
-def store(_: Any, floats: Any, offset: Any, count: Any, vector: Any) -> Any:
+@instruction(types.void, _FLOATS, types.intp, types.intp, _LINE)
+def store(builder: Any, floats: Any, offset: Any, count: Any, vector: Any) -> None:
     """Write up to `count` lanes from `floats[offset]` on."""
-
-    def build(context: Any, builder: Any, signature: Any, args: Any) -> None:
-        target = builder.bitcast(builder.gep(args[0], [args[1]]), _LINE.llvm.as_pointer())
-        is_whole = builder.icmp_signed(">=", args[2], args[2].type(LANES))
-        with builder.if_else(is_whole, likely=True) as (whole, part):
-            with whole:
-                builder.store(args[3], target, align=4)
-            with part:
-                name, mask = f"llvm.masked.store.v{LANES}f32.p0", _first_lanes(builder, args[2])
-                call(builder, name, ir.VoidType(), args[3], target, INT(4), mask)
-
-    return types.void(types.CPointer(types.float32), types.intp, types.intp, _LINE), build
+    target = _at(builder, floats, offset, _LINE.llvm)
+    is_whole = builder.icmp_signed(">=", count, count.type(LANES))
+    with builder.if_else(is_whole, likely=True) as (whole, part):
+        with whole:
+            builder.store(vector, target, align=4)
+        with part:
+            name, mask = f"llvm.masked.store.v{LANES}f32.p0", _first_lanes(builder, count)
+            call(builder, name, ir.VoidType(), vector, target, INT(4), mask)
 
 
 @intrinsic
@@ -118,37 +123,29 @@ def prefetch(_: Any, floats: Any, offset: Any) -> Any:
     """Ask for the cache line of `floats[offset]`, without waiting for it."""
 
     def build(context: Any, builder: Any, signature: Any, args: Any) -> None:
-        line = builder.bitcast(builder.gep(args[0], [args[1]]), cgutils.voidptr_t)
+        line = _at(builder, args[0], args[1], ir.IntType(8))
         call(builder, "llvm.prefetch.p0", ir.VoidType(), line, INT(0), INT(3), INT(1))
 
     return types.void(floats, types.intp), build
 
 
-@intrinsic
-def splat(_: Any, number: Any) -> Any:
+@instruction(_LINE, types.float32)
+def splat(builder: Any, number: Any) -> Any:
     """A number in every lane."""
-    return _LINE(types.float32), lambda c, builder, s, args: spread(builder, args[0], LANES)
+    return spread(builder, number, LANES)
 
 
-@intrinsic
-def unit(_: Any, lane: Any) -> Any:
+@instruction(_LINE, types.int32)
+def unit(builder: Any, lane: Any) -> Any:
     """One in this lane and zero in the others."""
-
-    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        chosen = builder.icmp_signed("==", spread(builder, args[0], LANES), integers(_EACH))
-        return builder.uitofp(chosen, _LINE.llvm)
-
-    return _LINE(types.int32), build
+    chosen = builder.icmp_signed("==", spread(builder, lane, LANES), integers(_EACH))
+    return builder.uitofp(chosen, _LINE.llvm)
 
 
-@intrinsic
-def total(_: Any, vector: Any) -> Any:
+@instruction(types.float32, _LINE)
+def total(builder: Any, vector: Any) -> Any:
     """The sum of the lanes."""
-
-    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return _fold(builder, args[0], builder.fadd)
-
-    return types.float32(_LINE), build
+    return _fold(builder, vector, builder.fadd)
 
 
 @intrinsic
@@ -171,163 +168,120 @@ def maximum(_: Any, left: Any, right: Any) -> Any:
     return left(left, left), build
 
 
-@intrinsic
-def flush(_: Any, vector: Any) -> Any:
+@instruction(_LINE, _LINE)
+def flush(builder: Any, vector: Any) -> Any:
     """Zero the lanes so small that their products would be subnormal, which is slow."""
-
-    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        size = call(builder, f"llvm.fabs.v{LANES}f32", _LINE.llvm, *args)
-        is_tiny = builder.fcmp_ordered("<", size, _LINE.llvm([1e-18] * LANES))
-        return builder.select(is_tiny, _LINE.llvm(None), *args)
-
-    return _LINE(_LINE), build
+    size = call(builder, f"llvm.fabs.v{LANES}f32", _LINE.llvm, vector)
+    is_tiny = builder.fcmp_ordered("<", size, _LINE.llvm([1e-18] * LANES))
+    return builder.select(is_tiny, _LINE.llvm(None), vector)
 
 
-@intrinsic
-def outer(_: Any, left: Any, right: Any) -> Any:
+@instruction(_TILE, _LINE, _LINE)
+def outer(builder: Any, left: Any, right: Any) -> Any:
     """The tile left rightᵀ."""
-
-    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        down = pick(builder, args[0], (f for f in _EACH for _ in _EACH))
-        return builder.fmul(down, pick(builder, args[1], [*_EACH] * LANES), flags=_FLAGS)
-
-    return _TILE(_LINE, _LINE), build
+    down = pick(builder, left, (f for f in _EACH for _ in _EACH))
+    return builder.fmul(down, pick(builder, right, [*_EACH] * LANES), flags=_FLAGS)
 
 
-@intrinsic
-def outer_of_stored(_: Any, floats: Any, offset: Any, right: Any) -> Any:
+@instruction(_TILE, _FLOATS, types.intp, _LINE)
+def outer_of_stored(builder: Any, floats: Any, offset: Any, right: Any) -> Any:
     """`outer`, with its left from `floats[offset]` on. Spreading lanes is cheaper from memory."""
-
-    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        first = builder.gep(args[0], [args[1]])
-        parts = [spread(builder, builder.load(builder.gep(first, [INT(f)])), LANES) for f in _EACH]
-        while len(parts) > 1:
-            both = integers(range(2 * parts[0].type.count))
-            pairs = zip(parts[::2], parts[1::2], strict=True)
-            parts = [builder.shuffle_vector(*pair, both) for pair in pairs]
-        return builder.fmul(parts[0], pick(builder, args[2], [*_EACH] * LANES), flags=_FLAGS)
-
-    return _TILE(types.CPointer(types.float32), types.intp, _LINE), build
+    first = builder.gep(floats, [offset])
+    parts = [spread(builder, builder.load(builder.gep(first, [INT(f)])), LANES) for f in _EACH]
+    while len(parts) > 1:
+        both = integers(range(2 * parts[0].type.count))
+        pairs = zip(parts[::2], parts[1::2], strict=True)
+        parts = [builder.shuffle_vector(*pair, both) for pair in pairs]
+    return builder.fmul(parts[0], pick(builder, right, [*_EACH] * LANES), flags=_FLAGS)
 
 
 # Adding neighbours twice within each half of a register, and then the halves.
 _FOLDS = [((0, 2, 8, 10, 4, 6, 12, 14), 1)] * 2 + [((0, 1, 2, 3, 8, 9, 10, 11), 4)]
 
 
-@intrinsic
-def times(_: Any, floats: Any, offset: Any, vector: Any) -> Any:
+@instruction(_LINE, _FLOATS, types.intp, _LINE)
+def times(builder: Any, floats: Any, offset: Any, vector: Any) -> Any:
     """The tile stored from `floats[offset]` on, times a vector."""
-
-    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        source = builder.bitcast(builder.gep(args[0], [args[1]]), _LINE.llvm.as_pointer())
-        rows = (builder.load(builder.gep(source, [INT(f)]), align=4) for f in _EACH)
-        sums = [builder.fmul(row, args[2]) for row in rows]
-        for lanes, gap in _FOLDS:
-            picks = integers(lanes), integers(lane + gap for lane in lanes)
-            sums = [
-                builder.fadd(*(builder.shuffle_vector(*pair, chosen) for chosen in picks))
-                for pair in zip(sums[::2], sums[1::2], strict=True)
-            ]
-        return sums[0]
-
-    return _LINE(types.CPointer(types.float32), types.intp, _LINE), build
+    source = _at(builder, floats, offset, _LINE.llvm)
+    rows = (builder.load(builder.gep(source, [INT(f)]), align=4) for f in _EACH)
+    sums = [builder.fmul(row, vector) for row in rows]
+    for lanes, gap in _FOLDS:
+        picks = integers(lanes), integers(lane + gap for lane in lanes)
+        sums = [
+            builder.fadd(*(builder.shuffle_vector(*pair, chosen) for chosen in picks))
+            for pair in zip(sums[::2], sums[1::2], strict=True)
+        ]
+    return sums[0]
 
 
-@intrinsic
-def diagonal(_: Any, tile: Any) -> Any:
+@instruction(_LINE, _TILE)
+def diagonal(builder: Any, tile: Any) -> Any:
     """A tile's diagonal."""
-
-    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return pick(builder, args[0], (f * LANES + f for f in _EACH))
-
-    return _LINE(_TILE), build
+    return pick(builder, tile, (f * LANES + f for f in _EACH))
 
 
-@intrinsic
-def substitute(_: Any, tile: Any, right: Any, scale: Any) -> Any:
+@instruction(_LINE, _TILE, _LINE, _LINE)
+def substitute(builder: Any, tile: Any, right: Any, scale: Any) -> Any:
     """Forward substitution: x_f = scale_f (right_f − Σ_{g<f} tile_gf x_g), for f in order."""
-
-    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        x = builder.fmul(args[1], args[2])
-        for g in range(LANES - 1):
-            line = builder.fmul(pick(builder, args[0], (g * LANES + f for f in _EACH)), args[2])
-            later = integers(f if f > g else LANES for f in _EACH)
-            line = builder.shuffle_vector(line, _LINE.llvm(None), later)
-            known = builder.fmul(line, pick(builder, x, [g] * LANES), flags=("contract",))
-            x = builder.fsub(x, known, flags=("contract",))
-        return x
-
-    return _LINE(_TILE, _LINE, _LINE), build
+    x = builder.fmul(right, scale)
+    for g in range(LANES - 1):
+        line = builder.fmul(pick(builder, tile, (g * LANES + f for f in _EACH)), scale)
+        later = integers(f if f > g else LANES for f in _EACH)
+        line = builder.shuffle_vector(line, _LINE.llvm(None), later)
+        known = builder.fmul(line, pick(builder, x, [g] * LANES), flags=("contract",))
+        x = builder.fsub(x, known, flags=("contract",))
+    return x
 
 
-@intrinsic
-def load_wide(_: Any, floats: Any, offset: Any) -> Any:
+@instruction(WIDE_TYPE, _FLOATS, types.intp)
+def load_wide(builder: Any, floats: Any, offset: Any) -> Any:
     """Sixteen numbers from `floats[offset]` on."""
-
-    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        source = builder.bitcast(builder.gep(args[0], [args[1]]), WIDE_TYPE.llvm.as_pointer())
-        return builder.load(source, align=4)
-
-    return WIDE_TYPE(types.CPointer(types.float32), types.intp), build
+    return builder.load(_at(builder, floats, offset, WIDE_TYPE.llvm), align=4)
 
 
-@intrinsic
-def store_wide(_: Any, floats: Any, offset: Any, vector: Any) -> Any:
+@instruction(types.void, _FLOATS, types.intp, WIDE_TYPE)
+def store_wide(builder: Any, floats: Any, offset: Any, vector: Any) -> None:
     """Write sixteen numbers from `floats[offset]` on."""
-
-    def build(context: Any, builder: Any, signature: Any, args: Any) -> None:
-        target = builder.bitcast(builder.gep(args[0], [args[1]]), WIDE_TYPE.llvm.as_pointer())
-        builder.store(args[2], target, align=4)
-
-    return types.void(types.CPointer(types.float32), types.intp, WIDE_TYPE), build
+    builder.store(vector, _at(builder, floats, offset, WIDE_TYPE.llvm), align=4)
 
 
-@intrinsic
-def splat_wide(_: Any, number: Any) -> Any:
+@instruction(WIDE_TYPE, types.float32)
+def splat_wide(builder: Any, number: Any) -> Any:
     """A number in each of sixteen lanes."""
-
-    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return spread(builder, args[0], WIDE)
-
-    return WIDE_TYPE(types.float32), build
+    return spread(builder, number, WIDE)
 
 
-@intrinsic
-def above(_: Any, vector: Any, floor: Any) -> Any:
+@instruction(types.int64, WIDE_TYPE, types.float32)
+def above(builder: Any, vector: Any, floor: Any) -> Any:
     """A bit for each of sixteen lanes that exceeds `floor`."""
+    bits = builder.fcmp_ordered(">", vector, spread(builder, floor, WIDE))
+    return builder.zext(builder.bitcast(bits, ir.IntType(WIDE)), ir.IntType(64))
+
+
+@instruction(types.int64, types.int64)
+def trailing_zeros(builder: Any, bits: Any) -> Any:
+    """The place of the lowest bit that is set."""
+    return builder.cttz(bits, cgutils.true_bit)
+
+
+def _define(name: str, *operations: Any) -> None:
+    def result(left: Any, right: Any) -> Any:
+        fits = right == left or isinstance(right, types.Number)
+        return left if isinstance(left, _VectorType) and fits else None
 
     def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        bits = builder.fcmp_ordered(">", args[0], spread(builder, args[1], WIDE))
-        return builder.zext(builder.bitcast(bits, ir.IntType(WIDE)), ir.IntType(64))
-
-    return types.int64(WIDE_TYPE, types.float32), build
-
-
-@intrinsic
-def trailing_zeros(_: Any, bits: Any) -> Any:
-    """The place of the lowest bit that is set."""
-    return types.int64(types.int64), lambda c, builder, s, args: builder.cttz(
-        *args, cgutils.true_bit
-    )
-
-
-def _define(operations: tuple[Any, ...], instruction: str) -> None:
-    @intrinsic
-    def apply(_: Any, left: Any, right: Any) -> Any:
-        def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-            other = args[1] if right == left else spread(builder, args[1], left.llvm.count)
-            return getattr(builder, instruction)(args[0], other, flags=_FLAGS)
-
-        return left(left, left if right == left else types.float32), build
-
-    def choose(left: Any, right: Any) -> Any:
-        return (lambda left, right: apply(left, right)) if isinstance(left, _VectorType) else None
+        (left, right), other = signature.args, args[1]
+        if right != left:
+            number = context.cast(builder, other, right, types.float32)
+            other = spread(builder, number, left.llvm.count)
+        return getattr(builder, name)(args[0], other, flags=_FLAGS)
 
     for operation in operations:
-        overload(operation, strict=False, jit_options={"forceinline": True})(choose)
+        type_callable(operation)(lambda _: result)
+        lower_builtin(operation, _VectorType, types.Any)(build)
 
 
-_define((operator.add, operator.iadd), "fadd")
-_define((operator.sub, operator.isub), "fsub")
-_define((operator.mul, operator.imul), "fmul")
-_define((operator.truediv,), "fdiv")
+_define("fadd", operator.add, operator.iadd)
+_define("fsub", operator.sub, operator.isub)
+_define("fmul", operator.mul, operator.imul)
+_define("fdiv", operator.truediv)

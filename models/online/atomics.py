@@ -14,7 +14,8 @@ from numba import types
 from numba.core import cgutils
 
 from freshrank.models.arrays import Array
-from freshrank.models.kernels.jit import helper, intrinsic, kernel
+from freshrank.models.kernels.jit import helper, instruction, intrinsic, kernel
+from freshrank.models.kernels.llvm import INT, call
 
 # About 150 ms in all, which outlasts a writer that used up its container's share of 100 ms.
 _NAPS, _NAP_US = 1500, 50
@@ -24,7 +25,8 @@ def _counter(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
     array_type, index_type = signature.args[:2]
     array = context.make_array(array_type)(context, builder, arguments[0])
     index = context.cast(builder, arguments[1], index_type, types.intp)
-    pointer = cgutils.get_item_pointer(context, builder, array_type, array, [index])
+    checked = context.enable_boundscheck
+    pointer = cgutils.get_item_pointer(context, builder, array_type, array, [index], False, checked)
     return builder.bitcast(pointer, ir.IntType(64).as_pointer())
 
 
@@ -49,24 +51,15 @@ def store(typing: Any, array: Any, index: Any, value: Any) -> Any:
     return types.void(array, index, value), emit
 
 
-@intrinsic
-def fence(typing: Any) -> Any:
+@instruction(types.void)
+def fence(builder: Any) -> None:
     """Keep reads after earlier reads, and writes after earlier reads and writes."""
-
-    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        builder.fence("acq_rel")
-
-    return types.void(), emit
+    builder.fence("acq_rel")
 
 
-@intrinsic
-def _nap(typing: Any) -> Any:
-    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        shape = ir.FunctionType(ir.IntType(32), [ir.IntType(32)])
-        usleep = cgutils.get_or_insert_function(builder.module, shape, "usleep")
-        builder.call(usleep, [ir.IntType(32)(_NAP_US)])
-
-    return types.void(), emit
+@instruction(types.void)
+def _nap(builder: Any) -> None:
+    call(builder, "usleep", INT, INT(_NAP_US))
 
 
 @helper

@@ -13,10 +13,11 @@ import struct
 from typing import Any
 
 import numpy as np
+from llvmlite import ir
 from numba import types
 
 from freshrank.models.arrays import I64, U8
-from freshrank.models.kernels.jit import as_int, helper, intrinsic
+from freshrank.models.kernels.jit import as_int, helper, instruction
 from freshrank.models.online.atomics import load
 from freshrank.store.live.ids import IdTable
 from freshrank.store.live.rules import DIRECTORY, Attributes
@@ -54,17 +55,14 @@ def codes_in(spelt: str) -> list[int]:
     return [a | b << 7 | c << 14 | d << 21 for a, b, c, d in quads]
 
 
-@intrinsic
-def count_bits(typing: Any, word: Any) -> Any:
-    return types.int64(types.int64), lambda context, builder, shape, args: builder.ctpop(args[0])
+@instruction(types.int64, types.int64)
+def count_bits(builder: Any, word: Any) -> Any:
+    return builder.ctpop(word)
 
 
-@intrinsic
-def float_cell(typing: Any, number: Any) -> Any:
-    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return builder.bitcast(arguments[0], context.get_value_type(types.int64))
-
-    return types.int64(types.float64), emit
+@instruction(types.int64, types.float64)
+def float_cell(builder: Any, number: Any) -> Any:
+    return builder.bitcast(number, ir.IntType(64))
 
 
 @helper

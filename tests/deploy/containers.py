@@ -10,7 +10,7 @@ import httpx
 import psutil
 import yaml
 
-from freshrank.models.kernels.jit import cache_root
+from freshrank.models.kernels.cache import cache_root
 from tests.harness import environment, free_port
 from tests.needs import ROOT, program
 

@@ -1,4 +1,4 @@
-from freshrank.models.kernels.jit import imports
+from freshrank.models.kernels.sources import imports
 
 SOURCE = """
 import a.b as c, d
