@@ -11,7 +11,10 @@ from pathlib import Path
 
 _HOME = Path(__file__).parents[3]  # the folder that holds the package
 # Parsing whole files would add a second to each start.
-_IMPORT = re.compile(r"\n *(?:from ([\w.]+) )?import (\([^)]*\)|.*)")
+_IMPORT = re.compile(
+    r"\n *(?:from ([\w.]+) )?import (\([^)]*\)|[\w.*]+(?:(?: as |, )[\w.]+)*(?= *(?:#|$)))",
+    re.MULTILINE,
+)
 
 
 def digest(*parts: object) -> str:

@@ -4,14 +4,13 @@ import os
 import subprocess
 import sys
 
-import numba
 import numpy as np
 import pyarrow as pa
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from freshrank.models.kernels.jit import as_bool
+from freshrank.models.kernels.jit import as_bool, kernel
 from freshrank.models.online import tables as t
 from freshrank.models.online.learn import store_item
 from freshrank.models.ranking.profile import BLOCKED, make_profile
@@ -87,7 +86,7 @@ def test_top_k_is_exact(seed, rank, items, weights, k, category, include_seen):
         np.testing.assert_allclose(scores, [truth[entry["item"]] for entry in entries], **close)
 
 
-@numba.njit
+@kernel
 def rough_best(live, request, k):
     profile = make_profile(live.ledger, live.factors, request)
     scan = start_scan(live.ledger, live.factors, profile, as_bool(False))

@@ -102,7 +102,8 @@ def test_a_few_float32_centres_score_like_the_full_model(count, gamma):
     problem = _Problem(rows.astype(np.float32), *pairs, np.full(len(pairs[0]), 0.1))
 
     def fit(rng):
-        return problem.solve(problem.move(problem.start(gamma, 128, rng), 100, rng))
+        start = problem.start(gamma, 128, rng)  # If every row is a centre, none need move.
+        return problem.solve(problem.move(start, 100, rng) if count > 128 else start)
 
     fitted = fit(np.random.default_rng(0))
     assert len(fitted.centres) <= 128

@@ -1,12 +1,11 @@
 from dataclasses import replace
 
-import numba
 import numpy as np
 import pytest
 
 from freshrank.lists import page as lists
 from freshrank.lists.requests.queries import SimilarItemsQuery
-from freshrank.models.kernels.jit import as_bool, as_int
+from freshrank.models.kernels.jit import as_bool, as_int, kernel
 from freshrank.models.online.tables import DAY
 from freshrank.models.ranking.explain import sources
 from freshrank.models.ranking.pipeline import list_start
@@ -83,7 +82,7 @@ def test_a_dislike_pushes_its_neighbours_down(state):
     assert np.mean(moves) > 1
 
 
-@numba.njit
+@kernel
 def places_beyond(live, request, wanted, most):
     """The places of some of the 400 items after the reranker's, and how many it ordered."""
     profile = make_profile(live.ledger, live.factors, request)
