@@ -14,23 +14,18 @@ from freshrank.files.report import BadFileError, Report
 
 MAX_ROW_BYTES = 4 << 20
 _CONTROL = re.compile(rb"[\x00-\x08\x0e-\x1a]")
-# The encodings that a file may have unasked, each with what is added to the library's measure of
-# how messy it reads. With every code page and no prior, charset-normalizer misread 154 of 202
-# short synthetic files in Windows-1252, and 37 of 662 in UTF-8.
-_PRIOR = {
-    "ascii": 0,
-    "utf_8": 0,
-    "cp1252": 1,
-    "utf_16": 0,
-    "utf_32": 0,
-    "utf_16_le": 2,
-    "utf_16_be": 2,
-}
-_WESTERN = "windows-1252"
-_HIGH_BYTES = re.compile(rb"[\x80-\xff]+")
-# Western words have an accent here and there, where other scripts give long runs of such bytes.
-# Then come the commonest first bytes of Shift JIS, and what is left of UTF-8 in a damaged file.
-_NOT_WESTERN = re.compile(rb"....|[\x83\x88]|\xc3[\x80-\xbf]|\xe2\x80")
+# What charset-normalizer may choose from, each with what is added to its measure of how messy the
+# text reads. With every code page to choose from, it misread 154 of 202 short synthetic files in
+# Windows-1252, and 37 of 662 in UTF-8.
+_PRIOR = {"ascii": 0, "utf_8": 0, "utf_16": 0, "utf_32": 0, "utf_16_le": 2, "utf_16_be": 2}
+# With "surrogateescape", a byte that is not UTF-8 decodes to U+DC00 plus that byte.
+_STRAY = re.compile("[\udc80-\udcff]+")
+_WESTERN = {0xDC00 + byte: bytes([byte]).decode("cp1252", "replace") for byte in range(128, 256)}
+# Western words have an accent here and there. Other scripts give long runs of such bytes.
+_FOREIGN_RUN = 4
+_NOT_ASCII = re.compile("[^\0-\x7f]+")
+# Unused or rare in Windows-1252, and among the commonest first bytes in Shift JIS.
+_NOT_WESTERN = re.compile("[\udc81\udc83\udc88\udc8d\udc8f\udc90\udc9d]")
 
 
 def count_lines(block: bytes) -> int:
@@ -43,19 +38,23 @@ def count_lines(block: bytes) -> int:
 
 
 class Text:
-    """A text file in any encoding."""
+    """A text file in any encoding.
+
+    Unless one is named, bytes that are not UTF-8 count as Windows-1252. A file that two programs
+    have added rows to may hold both.
+    """
 
     def __init__(self, source: Source, options: ReadOptions, report: Report) -> None:
-        self._source, named = source, options.encoding and _known(options.encoding)
+        self._source, self._report = source, report
+        named = options.encoding and _known(options.encoding)
         if named and not isinstance(options, CatalogueOptions):
-            self._encoding = named
+            found: str | None = named
         else:
-            self._encoding = _detect(_sample(source), named)
-        report.encoding = self._encoding
-        if self._encoding == _WESTERN:
-            report.note("It was read as Windows-1252; if letters look wrong, give --encoding.")
+            found = _detect(_sample(source), named)
+        self._encoding = report.encoding = found or "utf-8"
+        self._lenient = found is None
         head = source.head(4096)
-        if self._encoding in ("utf-8", _WESTERN) and len(_CONTROL.findall(head)) > len(head) / 25:
+        if self._encoding == "utf-8" and len(_CONTROL.findall(head)) > len(head) / 25:
             raise BadFileError("holds binary data; use CSV, TSV, JSON, NDJSON, Parquet or xlsx")
 
     def fraction_read(self) -> float:
@@ -63,7 +62,8 @@ class Text:
 
     def blocks(self) -> Iterator[bytes]:
         """The text from its start, without its byte-order mark."""
-        decoder = codecs.getincrementaldecoder(self._encoding)()
+        errors = "surrogateescape" if self._lenient else "strict"
+        decoder = codecs.getincrementaldecoder(self._encoding)(errors)
         file, line = self._source.file, 1
         file.seek(0)
         while True:
@@ -73,13 +73,12 @@ class Text:
                     block = raw
                 else:
                     text = decoder.decode(raw, final=not raw)
-                    block = (text.lstrip("\ufeff") if first else text).encode()
+                    block = self._encode(text.lstrip("\ufeff") if first else text, line)
             except UnicodeError as error:
                 if isinstance(error, UnicodeDecodeError):
                     line += error.object[: error.start].decode(self._encoding, "ignore").count("\n")
                 raise BadFileError(
-                    f"line {line} is not {self._encoding} text; save the file as UTF-8, or name "
-                    "its encoding, such as --encoding cp1251 or --encoding shift_jis"
+                    f"line {line} is not {self._encoding} text; name its encoding with --encoding"
                 ) from None
             yield block
             if not raw:
@@ -102,6 +101,31 @@ class Text:
         if rest:
             yield line, rest + b"\n"
 
+    def _encode(self, text: str, line: int) -> bytes:
+        try:
+            return text.encode()
+        except UnicodeEncodeError:
+            if not self._lenient:
+                raise
+        runs = list(filter(_STRAY.search, _NOT_ASCII.findall(text)))
+        foreign = list(filter(_is_foreign, runs))
+        if sum(map(len, foreign)) * 4 > sum(map(len, runs)):
+            line += text.count("\n", 0, text.index(foreign[0]))
+            raise BadFileError(
+                f"line {line} is neither UTF-8 nor Windows-1252 text; save the file as UTF-8, "
+                "or name its encoding, such as --encoding cp1251 or --encoding shift_jis"
+            )
+        if self._report.encoding == "utf-8":
+            self._report.encoding = "windows-1252"
+            line += text.count("\n", 0, text.index(runs[0]))
+            self._report.note(
+                f"Bytes that are not UTF-8, first on line {line}, were read as Windows-1252; "
+                "if letters look wrong, give --encoding."
+            )
+        for stray in set("".join(runs)):
+            text = text.replace(stray, _WESTERN.get(ord(stray), stray))
+        return text.encode()
+
 
 def _sample(source: Source) -> bytes:
     """The first block that is more than ASCII, up to the end of a character."""
@@ -115,19 +139,22 @@ def _sample(source: Source) -> bytes:
     return b""
 
 
-def _detect(sample: bytes, offered: str | None) -> str:
-    """Unicode, or else the encoding that is offered, or else Windows-1252, where each fits."""
+def _detect(sample: bytes, offered: str | None) -> str | None:
+    """UTF-16 or UTF-32, or else the offered encoding if the text needs it and fits it."""
     matches = from_bytes(
         sample, threshold=math.inf, cp_isolation=list(_PRIOR), preemptive_behaviour=False
     )
     best = min(matches, key=lambda match: match.chaos + _PRIOR[match.encoding], default=None)
-    if best and (best.encoding in ("ascii", "utf_8") or b"\0" in sample[:1000]):
-        return "utf-8" if best.encoding == "ascii" else _known(best.encoding)
-    if offered and "\ufffd" not in sample.decode(offered, "replace"):
-        return offered
-    runs = _HIGH_BYTES.findall(sample)
-    foreign = sum(map(len, filter(_NOT_WESTERN.search, runs))) * 4 > sum(map(len, runs))
-    return "utf-8" if foreign else _WESTERN  # as UTF-8 it is refused, at its first wrong line
+    if best and best.encoding in ("ascii", "utf_8"):
+        return None
+    if best and b"\0" in sample[:1000]:
+        return _known(best.encoding)
+    return offered if offered and "\ufffd" not in sample.decode(offered, "replace") else None
+
+
+def _is_foreign(run: str) -> bool:
+    size = len(run.encode(errors="surrogateescape"))
+    return size >= _FOREIGN_RUN or bool(_NOT_WESTERN.search(run))
 
 
 def _known(encoding: str) -> str:

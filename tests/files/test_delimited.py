@@ -55,8 +55,8 @@ def test_files_as_people_save_them(events, form):
 )
 def test_other_code_pages_need_naming(events, refusal, encoding, word):
     content = f"user,item\nann,a\nann,{word}\n".encode(encoding)
-    for error in refusal(content), refusal(content, encoding="utf-8"):
-        assert "line 3 is not utf-8" in str(error) and "--encoding" in str(error)
+    assert "line 3 is neither UTF-8 nor Windows-1252" in str(refusal(content))
+    assert "line 3 is not utf-8" in str(refusal(content, encoding="utf-8"))
     assert events(content, encoding=encoding)[0][1][1] == word
 
 
@@ -70,9 +70,10 @@ def test_one_word_is_enough_wherever_it_stands(events, small_blocks, encoding, w
 
 
 @pytest.mark.parametrize("word", ["商品", "crème"])
-def test_utf8_with_a_stray_byte_is_refused_and_not_garbled(refusal, word):
-    content = f"user,item\nann,{word}\n".encode() + b"ann,caf\xe9\n"
-    assert "line 3 is not utf-8" in str(refusal(content))
+def test_one_stray_byte_leaves_the_rest_as_utf8(events, word):
+    rows, report = events(f"user,item\nann,{word}\n".encode() + b"ann,caf\xe9\n")
+    assert [row[1] for row in rows] == [word, "café"]
+    assert "first on line 3" in report.notes[0]
 
 
 @pytest.mark.parametrize("ending", ["\n", "\r\n"])
