@@ -3,7 +3,7 @@
 import numpy as np
 
 from freshrank.models.arrays import F64, U8
-from freshrank.models.kernels.jit import as_int, helper, kernel
+from freshrank.models.kernels.jit import inline, kernel
 from freshrank.models.online.atomics import begin_read, unchanged
 from freshrank.store.live.ids import IdTable, hash_text
 from freshrank.store.live.rules import LENGTH, VERSION, Scenarios
@@ -18,15 +18,10 @@ def read_text(scenarios: Scenarios) -> tuple[int, U8]:
             return version, text
 
 
-@helper
-def _point(data: U8, start: int, stop: int, seed: int) -> float:
-    return float((hash_text(data, start, stop, seed) >> np.uint64(11)) / 2.0**53)
-
-
-@kernel
+@inline
 def user_point(user: U8, seed: int) -> float:
     """From 0 up to 1. It must never change, or users would change their variants."""
-    return _point(user, as_int(0), len(user), seed)
+    return float((hash_text(user, 0, len(user), seed) >> np.uint64(11)) / 2.0**53)
 
 
 @kernel
@@ -34,5 +29,5 @@ def user_points(ids: IdTable, users: int, seed: int) -> F64:
     """The same for each of the first `users` rows."""
     points = np.empty(users)
     for row in range(users):
-        points[row] = _point(ids.text, ids.offsets[row], ids.offsets[row + 1], seed)
+        points[row] = user_point(ids.text[ids.offsets[row] : ids.offsets[row + 1]], seed)
     return points

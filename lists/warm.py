@@ -1,23 +1,34 @@
-"""Running the kernels behind rules once, so that no request waits for the compiler."""
+"""Running the kernels of lists once, so that no request waits for the compiler."""
 
 import numpy as np
 
-from freshrank.lists import page as lists
-from freshrank.lists import splitting
+from freshrank.lists import page, splitting
 from freshrank.lists.requests.queries import RecommendQuery
 from freshrank.lists.requests.scenarios import DEFAULT
 from freshrank.lists.results.tally import Credits, Tally
-from freshrank.lists.rules import boosting
 from freshrank.lists.scenarios import scenario_named
+from freshrank.models.ranking.similar import similar_users
+from freshrank.store.live.read.items import has_item
 from freshrank.store.live.state import State
 
 
-def warm_rules(state: State) -> None:
-    where = {"events": {"$lt": 5, "$in": list(range(20))}}
-    rules = {"filter": where, "boost": [{"where": where, "by": 2}], "at_most": {"a": 1}}
-    lists.recommend(state, RecommendQuery.model_validate(rules | {"fields": ["a"]}))
-    boosting.has(np.zeros(1, np.int64), 0)
+def warm_lists(state: State) -> None:
+    """What a plain list runs."""
+    page.recommend(state, RecommendQuery(user="a", recent=["a"]))
     splitting.read_text(state.scenarios)
+    has_item(state, "a")
+
+
+def warm_rules(state: State) -> None:
+    """Rules, explanations, variants and their results, and similar users.
+
+    What needs no plain list comes first, so that it can compile beside that.
+    """
     splitting.user_point(np.zeros(1, np.uint8), 0)
     splitting.user_points(state.user_ids.table, 0, 0)
     Tally(Credits(state), scenario_named(state, DEFAULT), 0, {})
+    similar_users(state.live.ledger, state.live.factors, 0, 1)
+    where = {"events": {"$lt": 5, "$in": list(range(20))}}
+    rules = {"filter": where, "boost": [{"where": where, "by": 2}], "at_most": {"a": 1}}
+    asked = {"candidates": ["a"], "fields": ["a"], "explain": True}
+    page.recommend(state, RecommendQuery.model_validate(rules | asked))

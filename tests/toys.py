@@ -7,6 +7,9 @@ import numpy as np
 from freshrank.lists import page as lists
 from freshrank.lists.requests.queries import RecommendQuery
 from freshrank.models.online.recipe import Recipe
+from freshrank.models.ranking.person import make_person
+from freshrank.models.ranking.pipeline import rank
+from freshrank.models.ranking.shelf import NO_ROWS, Shelf
 from freshrank.store.live.write.build import Builder
 from freshrank.store.live.write.writer import Writer
 from freshrank.store.records.events import Event, event_table, resolve_type
@@ -43,3 +46,8 @@ def recommend(state, user=None, k=10, offset=0, include_seen=False, **fields):
     """A list's entries. Unlike a route, it takes any k."""
     fields |= {"user": user, "k": k, "offset": offset, "include_seen": include_seen}
     return lists.recommend(state, RecommendQuery.model_construct(**fields))["items"]
+
+
+def ranked(state, user, recent=NO_ROWS, **fields):
+    """A shelf in rows, with all that went into it."""
+    return rank(make_person(state.live, state.user_row(user), recent), Shelf(**fields))

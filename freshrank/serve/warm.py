@@ -4,17 +4,12 @@ import numpy as np
 import pyarrow as pa
 
 from freshrank.files.importing.keys import row_keys
-from freshrank.lists import page as lists
-from freshrank.lists.requests.queries import RecommendQuery
-from freshrank.lists.warm import warm_rules
+from freshrank.lists.warm import warm_lists, warm_rules
 from freshrank.models.online.recipe import Recipe
 from freshrank.models.online.scale import judge
 from freshrank.models.ordinal.user import solve_user
-from freshrank.models.ranking import similar
-from freshrank.models.ranking.explain import sources
-from freshrank.models.ranking.request import NO_ROWS, Request
 from freshrank.service.settings import ApiSettings
-from freshrank.store.live.read import items, ratings, status
+from freshrank.store.live.read import ratings, status
 from freshrank.store.live.state import ID_TABLES, About, State
 from freshrank.store.live.write.build import Builder
 from freshrank.store.live.write.catalogue import change_items
@@ -43,11 +38,8 @@ def reading() -> None:
     state = State.allocate(About(rank=4), {"ledger.users": 1, "ledger.items": 1})
     for name in ID_TABLES:
         getattr(state, name).start()
-    lists.recommend(state, RecommendQuery(user="a", recent=["a"], explain=True))
+    warm_lists(state)
     warm_rules(state)
-    sources(state.live, Request(), NO_ROWS)
-    similar.similar_users(state.ledger, state.factors, 0, 1)
-    items.has_item(state, "a")
     status.cache_errors(state)
     parse(bytearray(b"{}"), ApiSettings())
 

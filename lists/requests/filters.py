@@ -1,17 +1,9 @@
 """Filters in MongoDB's query form: checking one, and reducing it to a few kinds of condition."""
 
 from dataclasses import dataclass
-from typing import Any, NoReturn, assert_never
+from typing import Any, NoReturn
 
-from freshrank.store.records.attributes import (
-    BUILT_IN,
-    CATEGORIES,
-    EVENTS,
-    ITEM,
-    Value,
-    name_fault,
-    value_fault,
-)
+from freshrank.store.records.attributes import CATEGORIES, ITEM, Value, name_fault, value_fault
 from freshrank.store.records.fields import Path, refuse
 
 MAX_DEPTH = 10
@@ -125,11 +117,8 @@ class _Parser:
     def _test(self, name: str, operator: str, operand: Any, path: Path) -> Condition:
         self._count(path)
         if operator in ORDERS:
-            if (
-                fault := value_fault(operand)
-                if type(operand) in (int, float)
-                else "must be a number"
-            ):
+            is_number = type(operand) in (int, float)
+            if fault := value_fault(operand) if is_number else "must be a number":
                 refuse(path, fault)
             return Compared(name, operator, operand)
         if operator == "$exists":
@@ -178,19 +167,7 @@ def parse_filter(query: Any) -> Filter:
     return found
 
 
-def passes_unknown(condition: Condition, item: str) -> bool:
-    """Whether an item passes that has nothing but its id."""
-    match condition:
-        case Joined(join, parts):
-            passed = [passes_unknown(part, item) for part in parts]
-            return all(passed) if join == "$and" else any(passed) == (join == "$or")
-        case Exists(name):
-            return name in BUILT_IN
-        case Among(name, values):
-            own = {ITEM: item, CATEGORIES: [], EVENTS: 0}.get(name)
-            return any(value == own and value is not False for value in values)
-        case Compared(name, order, number):
-            holds = number > 0, number >= 0, number < 0, number <= 0
-            return name == EVENTS and holds[ORDERS.index(order)]
-        case _:
-            assert_never(condition)
+def in_categories(names: list[str]) -> Filter:
+    """What `category` means. It may name more values than a filter that is written out."""
+    source = {CATEGORIES: {"$in": names}}
+    return Filter(Among(CATEGORIES, tuple(names)), frozenset(source), 1, repr(source), source)

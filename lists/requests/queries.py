@@ -1,4 +1,4 @@
-"""A request for a list as a caller writes it, in ids. `lists` turns it into a `Request`."""
+"""A request for a list as a caller writes it, in ids. `page` turns it into a `Shelf`."""
 
 from pydantic import Field
 

@@ -13,7 +13,7 @@ from pydantic import (
     field_validator,
 )
 
-from freshrank.lists.requests.filters import MAX_DEPTH, Filter, parse_filter
+from freshrank.lists.requests.filters import MAX_DEPTH, Filter, in_categories, parse_filter
 from freshrank.store.records.attributes import MAX_NAME_BYTES, MAX_NAMES, name_fault
 from freshrank.store.records.fields import MAX_K, MAX_OFFSET, Fields, Id, Ids, Type, listed
 
@@ -97,8 +97,13 @@ class Rules(Fields):
             raise ValueError(f"names over {MAX_PLACES:,} places in all")
         return rules
 
-    def filters(self) -> list[Filter]:
+    def narrowing(self) -> list[Filter]:
+        """The filters that every item must pass."""
         found = [self.filter] if self.filter else []
+        return [*found, in_categories(self.category)] if self.category else found
+
+    def filters(self) -> list[Filter]:
+        found = self.narrowing()
         for rules in (self.boost, self.promote):
             found += [rule.where for rule in rules or ()]
         return found

@@ -1,6 +1,7 @@
 """The kernels behind results: which list earned each purchase, and what refunds left of it."""
 
 import math
+from typing import Any
 
 import numpy as np
 
@@ -14,35 +15,12 @@ _SECOND_US = 1_000_000
 _LOOK_BACK = 1000
 
 
-@helper
-def is_since(time: int, since: int) -> bool:
+def is_since(time: Any, since: int) -> Any:
     """A time in whole seconds may have been cut short, so it stands for that second's end."""
     return time + (time % _SECOND_US == 0) * (_SECOND_US - 1) >= since
 
 
-@kernel
-def are_since(times: I64, since: int) -> Array:
-    found = np.empty(len(times), np.bool_)
-    for n in range(len(times)):
-        found[n] = is_since(times[n], since)
-    return found
-
-
-@kernel
-def noted_events(events: Array) -> tuple[I64, I64, I32, I32]:
-    """Of each event that has an outcome: its user and item in one number, time, type, outcome."""
-    count = 0
-    for event in events:
-        count += event.outcome != 0
-    pairs, times = np.empty(count, np.int64), np.empty(count, np.int64)
-    types, outcomes, n = np.empty(count, np.int32), np.empty(count, np.int32), 0
-    for event in events:
-        user, item, outcome = event.user, event.item, event.outcome
-        if outcome != 0 and user >= 0 and item >= 0 and n < count:
-            pairs[n], times[n], outcomes[n] = np.int64(user) << 32 | item, event.time, outcome
-            types[n] = event.type
-            n += 1
-    return pairs[:n], times[:n], types[:n], outcomes[:n]
+_is_since = helper(is_since)
 
 
 @helper
@@ -108,6 +86,6 @@ def count_events(events: Array, since: int, users: int) -> I32:
     counts = np.zeros(users, np.int32)
     for event in events:
         user = event.user
-        if 0 <= user < users and is_since(event.time, since):
+        if 0 <= user < users and _is_since(event.time, since):
             counts[user] += 1
     return counts

@@ -34,7 +34,11 @@ class Credits:
 
     def __init__(self, state: State) -> None:
         self.state, self.events = state, state.ledger.events[: state.count(t.EVENTS)]
-        pairs, times, types, numbers = attribution.noted_events(self.events)
+        noted = self.events[np.flatnonzero(self.events["outcome"])]
+        # The writer may have been removing some of them just then.
+        noted = noted[(noted["outcome"] != 0) & (noted["user"] >= 0) & (noted["item"] >= 0)]
+        pairs = noted["user"].astype(np.int64) << 32 | noted["item"]
+        times, types, numbers = noted["time"], noted["type"], noted["outcome"]
         outcomes = state.outcomes.rows[numbers]
         order = np.lexsort((numbers, outcomes["sent"], pairs))
         self.pairs, self.times, self.outcomes = pairs[order], times[order], outcomes[order]
@@ -64,7 +68,7 @@ class Tally:
             points = user_points(credits.state.user_ids.table, users, scenario.seed)
             self._variants = np.searchsorted(scenario.cuts, points, "right")
         self._events = attribution.count_events(credits.events, since, users)
-        bought = (credits.kinds == PURCHASE) & attribution.are_since(credits.times, since)
+        bought = (credits.kinds == PURCHASE) & attribution.is_since(credits.times, since)
         self._buyers, self._values = credits.users[bought], credits.values[bought]
 
     def counts(self) -> dict[str, dict[str, Any]]:

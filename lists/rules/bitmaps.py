@@ -6,18 +6,21 @@ again. Each process has its own bitmaps, and drops those that were used longest 
 
 import threading
 from collections import OrderedDict
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from freshrank.lists.requests.filters import Filter
 from freshrank.lists.rules.programs import Program
-from freshrank.models.arrays import I32, I64
+from freshrank.models.arrays import I32, I64, Array
 from freshrank.models.online import tables as t
 from freshrank.store.live.cells import LANES
+from freshrank.store.live.ids import Dictionary
 from freshrank.store.live.rules import CHANGED, COLUMNS, RING
 from freshrank.store.live.state import State
 from freshrank.store.records.attributes import EVENTS
+from freshrank.store.records.texts import Texts
 
 MAX_FILTERS, MAX_BYTES = 1024, 64 << 20
 
@@ -51,9 +54,7 @@ class _Result:
         if changes + events > len(self.bitmap):
             return _blocks(0, now.items)
         changed = state.attributes.changed.take(np.arange(then.changed, now.changed), mode="wrap")
-        if (
-            state.attributes.header[CHANGED] - then.changed > RING // 2
-        ):  # overwritten, or about to be
+        if state.attributes.header[CHANGED] - then.changed > RING // 2:  # overwritten, or soon
             return _blocks(0, now.items)
         items = state.ledger.events["item"][then.events : now.events]
         touched = np.maximum(items, 0) // LANES
@@ -64,11 +65,11 @@ class _Result:
             tables = state.value_ids, state.item_ids, state.category_ids
             known = (int(state.attributes.header[COLUMNS]), *map(len, tables))
             if self._program is None or known != self._known:
-                self._program, self._known = Program.of(state, found.condition), known
+                self._program, self._known = Program(state, found.condition), known
         blocks = self._stale_blocks(state, now)
         if (missing := now.items // LANES + 1 - len(self.bitmap)) > 0:
             self.bitmap = np.append(self.bitmap, np.zeros(missing, np.int64))
-        self._program.run(state, now.items, blocks, self.bitmap)
+        self._program.run(state, state.ledger.items[: now.items], blocks, self.bitmap)
         self.moment, self.nbytes = now, self.bitmap.nbytes + self._program.nbytes + len(found.key)
 
 
@@ -94,3 +95,21 @@ def bitmap_of(state: State, found: Filter) -> I64:
             while len(cache.results) > MAX_FILTERS or cache.nbytes > MAX_BYTES:
                 cache.nbytes -= cache.results.popitem(last=False)[1].nbytes
         return result.bitmap
+
+
+def passing(state: State, filters: Sequence[Filter]) -> I64:
+    """The same for the items that pass all of these."""
+    bitmap = bitmap_of(state, filters[0])
+    for found in filters[1:]:
+        other = bitmap_of(state, found)
+        bitmap = bitmap[: len(other)] & other[: len(bitmap)]
+    return bitmap
+
+
+def unknown_passing(state: State, found: Filter, names: Sequence[str]) -> Array:
+    """Whether each of these distinct items passes, as an item with nothing but its id."""
+    unknown, bitmap = Dictionary(), np.zeros(len(names) // LANES + 1, np.int64)
+    unknown.intern(Texts.of(names))
+    program = Program(state, found.condition, unknown.ids)
+    program.run(state, np.zeros(len(names), t.ITEM), _blocks(0, len(names)), bitmap)
+    return np.unpackbits(bitmap.view(np.uint8), count=len(names), bitorder="little")

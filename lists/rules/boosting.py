@@ -10,47 +10,44 @@ from typing import NamedTuple
 import numpy as np
 
 from freshrank.lists.requests.rules import LEAST_BOOST, MOST_BOOST
-from freshrank.models.arrays import F32, F64, I32, I64
-from freshrank.models.kernels.jit import as_bool, as_int, helper, inline, inner, strict
-from freshrank.models.online.tables import LiveModel
-from freshrank.models.ranking.pipeline import list_start
+from freshrank.models.arrays import F32, F64, I32, I64, Array
+from freshrank.models.kernels.jit import as_int, helper, inner, strict
+from freshrank.models.kernels.pinning import pin
+from freshrank.models.online.tables import NONE
+from freshrank.models.ranking.bits import WORD, has, keep_only
 from freshrank.models.ranking.places import places
-from freshrank.models.ranking.profile import BLOCKED, Profile, block_others, make_profile, set_bit
-from freshrank.models.ranking.request import Request
-from freshrank.models.ranking.scan import Scan, start_scan, top_k
-from freshrank.store.live.cells import LANES
+from freshrank.models.ranking.scan import Scan, top_k
 
 _LEAST_BATCH, _GROWTH = 8, 4
+
+# An item on its way through the rules. `own` is its score before them, and `score` that after.
+ENTRY = np.dtype(
+    [
+        ("factor", "f8"),
+        ("key", "f8"),
+        ("item", "i4"),
+        ("promotion", "i4"),
+        ("own", "f4"),
+        ("score", "f4"),
+    ]
+)
 
 
 class Boosts(NamedTuple):
     bitmaps: I64  # a row for each rule
     factors: F64
+    most: float  # no item's factor is greater
 
 
 class Boosted(NamedTuple):
     """A list's start in the boosted order, and what it takes to go on from there."""
 
-    items: I32
-    scores: F32
-    keys: F64
+    entries: Array
     settled: int  # this many come before any item that was not ranked
     whole: bool
     plain_scores: F32  # in the plain order
     boosts: Boosts
-    profile: Profile
     scan: Scan
-
-
-@inline
-def has(bitmap: I64, row: int) -> bool:
-    """Rows below zero count back from the bitmap's end."""
-    return bool(row < LANES * len(bitmap) and bitmap[row >> 6] >> (row & 63) & 1)
-
-
-@helper
-def drop(bitmap: I64, row: int) -> None:
-    bitmap[row >> 6] &= ~(1 << (row & 63))
 
 
 @helper
@@ -65,20 +62,26 @@ def _key(place: int, factor: float) -> float:
 
 
 @strict
-@helper
-def _factor(boosts: Boosts, row: int) -> float:
-    factor = 1.0
-    for rule in range(len(boosts.factors)):
-        if has(boosts.bitmaps[rule], row):
-            factor *= boosts.factors[rule]
-    return _clamped(factor)
+@inner
+def _entries(boosts: Boosts, items: I32, scores: F32, unknown: int) -> Array:
+    """After these items come the `unknown` candidates, which get the rows from −1 down."""
+    entries, last = np.empty(len(items) + unknown, ENTRY), scores[-1] if len(items) else 0.0
+    for n in range(len(entries)):
+        item, own = (items[n], scores[n]) if n < len(items) else (len(items) - 1 - n, last)
+        entry, factor = entries[n], 1.0
+        for rule in range(len(boosts.factors)):
+            if has(boosts.bitmaps[rule], item):
+                factor *= boosts.factors[rule]
+        entry.item, entry.own, entry.promotion, entry.factor = item, own, NONE, _clamped(factor)
+        entry.key = _key(n + 1, entry.factor)
+    return entries
 
 
 @strict
 @inner
 def _greatest_factor(boosts: Boosts, among: I64) -> float:
     """Each word's items are split into the groups that the same rules match."""
-    greatest, groups, products = 0.0, np.empty(LANES, np.int64), np.empty(LANES)
+    greatest, groups, products = 0.0, np.empty(WORD, np.int64), np.empty(WORD)
     for word in range(len(among)):
         groups[0], products[0], count = among[word], 1.0, as_int(among[word] != 0)
         for rule in range(len(boosts.factors)):
@@ -96,170 +99,112 @@ def _greatest_factor(boosts: Boosts, among: I64) -> float:
 
 
 @inner
-def _by_key(items: I32, scores: F32, keys: F64) -> tuple[I32, F32, F64]:
-    """Of two with one key, the earlier stays first."""
-    order, merged, width = np.empty(len(keys), np.int32), np.empty(len(keys), np.int32), 1
-    for n in range(len(keys)):
-        order[n] = n
-    while width < len(keys):  # Numba's own stable sort takes seconds to compile
-        for low in range(0, len(keys), 2 * width):
-            middle, high = min(low + width, len(keys)), min(low + 2 * width, len(keys))
+def _by_key(entries: Array) -> Array:
+    """Of two with one key, the earlier stays first. It uses up the array that it is given."""
+    count, merged, width = len(entries), np.empty(len(entries), ENTRY), 1
+    while width < count:  # Numba's own stable sort takes seconds to compile
+        for low in range(0, count, 2 * width):
+            middle, high = min(low + width, count), min(low + 2 * width, count)
             left, right = low, middle
             for n in range(low, high):
-                if right == high or (left < middle and keys[order[left]] <= keys[order[right]]):
-                    merged[n], left = order[left], left + 1
+                if right == high or (left < middle and entries[left].key <= entries[right].key):
+                    merged[n], left = entries[left], left + 1
                 else:
-                    merged[n], right = order[right], right + 1
-        order, merged, width = merged, order, 2 * width
-    sorted_items, sorted_scores, sorted_keys = (
-        np.empty_like(items),
-        np.empty_like(scores),
-        np.empty(len(keys)),
-    )
-    for n in range(len(keys)):
-        old = order[n]
-        sorted_items[n], sorted_scores[n], sorted_keys[n] = items[old], scores[old], keys[old]
-    return sorted_items, sorted_scores, sorted_keys
+                    merged[n], right = entries[right], right + 1
+        entries, merged, width = merged, entries, 2 * width
+    return entries
 
 
 @helper
-def _up_to(keys: F64, most: float) -> int:
+def _up_to(entries: Array, key: float) -> int:
     count = 0
-    while count < len(keys) and keys[count] <= most:
+    while count < len(entries) and entries[count].key <= key:
         count += 1
     return count
 
 
-@strict
 @inner
-def boosted_start(
-    live: LiveModel, request: Request, boosts: Boosts, unknown: int, length: int
-) -> Boosted:
-    """It is long enough for `length` places. The `unknown` candidates get the rows from −1 down."""
-    most = 1.0
-    for factor in boosts.factors:
-        most *= max(factor, 1.0)
-    most = _clamped(most)
-    profile = make_profile(live.ledger, live.factors, request)
-    scan = start_scan(live.ledger, live.factors, profile, as_bool(True))
-    depth = len(request.candidates) + 1 if len(request.candidates) else int(length * most)
-    ranked, own = list_start(live, profile, request, scan, depth)
-
-    count, last = len(ranked) + unknown, own[-1] if len(own) else np.float32(0.0)
-    items, scores, keys = np.empty(count, np.int32), np.full(count, last), np.empty(count)
-    for n in range(count):
-        if n < len(ranked):
-            items[n], scores[n] = ranked[n], own[n]
-            set_bit(profile.bitmaps, BLOCKED, ranked[n])
-        else:
-            items[n] = len(ranked) - 1 - n
-        keys[n] = _key(n + 1, _factor(boosts, as_int(items[n])))
-    items, their_scores, keys = _by_key(items, scores, keys)
-    whole = len(ranked) < depth
-    settled = count if whole else _up_to(keys, _key(count + 1, most))
-    return Boosted(items, their_scores, keys, settled, whole, scores, boosts, profile, scan)
+def boosted_start(scan: Scan, boosts: Boosts, items: I32, scores: F32, unknown: int) -> Boosted:
+    entries, whole = (
+        _entries(boosts, items, scores, unknown),
+        len(items) < scan.profile.shelf.length,
+    )
+    entries = _by_key(entries) if len(boosts.factors) else entries
+    settled = len(entries) if whole else _up_to(entries, _key(len(entries) + 1, boosts.most))
+    return pin(Boosted(entries, settled, whole, scores, boosts, scan))
 
 
 @inner
-def _best_beyond(
-    live: LiveModel, request: Request, start: Boosted, among: I64, count: int
-) -> tuple[I32, F32]:
+def _best_beyond(start: Boosted, among: I64, count: int) -> Array:
     """The first of a bitmap's items that come after the start, in the plain order."""
-    profile = start.profile
-    blocked = np.empty(profile.bitmaps.shape[1], np.uint8)
-    for n in range(len(blocked)):
-        blocked[n] = profile.bitmaps[BLOCKED, n]
-    block_others(profile.bitmaps, among.view(np.uint8))
-    found = top_k(live.ledger, live.factors, profile, request, start.scan, count)
-    for n in range(len(blocked)):
-        profile.bitmaps[BLOCKED, n] = blocked[n]
-    return found
+    mask = start.scan.profile.mask
+    whole = mask.copy()
+    keep_only(mask, among)
+    items, scores = top_k(start.scan, count)
+    for word in range(len(mask)):
+        mask[word] = whole[word]
+    return _entries(start.boosts, items, scores, 0)
 
 
 @inner
 def _merged(
-    live: LiveModel,
-    request: Request,
-    start: Boosted,
-    waiting: I32,
-    beyond: tuple[I32, F32],
-    wanted: int,
-    most: float,
-) -> tuple[I32, F32, F64, float]:
+    start: Boosted, waiting: Array, beyond: Array, wanted: int, most: float
+) -> tuple[Array, float]:
     """Unsettled items of the start and later ones, by their keys, and the least key of any other.
 
     The first `wanted` are given their places. Of the others, only one with a greater factor can
     pass them, and only from a place that their keys bound.
     """
-    (rows, own), count, before = beyond, len(waiting), len(start.items)
-    size, first = count + len(rows), min(wanted - count, len(rows))
-    items, scores, keys = np.empty(size, np.int32), np.empty(size, np.float32), np.empty(size)
-    for n, at in enumerate(waiting):
-        items[n], scores[n], keys[n] = start.items[at], start.scores[at], start.keys[at]
+    count, before = len(waiting), len(start.entries)
+    entries, first = np.empty(count + len(beyond), ENTRY), min(wanted - count, len(beyond))
     least, chosen = most, count
-    for item in items[:count]:
-        least = min(least, _factor(start.boosts, as_int(item)))
-    for n in range(len(rows)):
-        factor = _factor(start.boosts, as_int(rows[n]))
-        least = min(least, factor) if n < first else least
-        if n < first or factor > least or n == len(rows) - 1:
-            items[chosen], scores[chosen], chosen = rows[n], own[n], chosen + 1
-    deepest, place = as_int(start.profile.items), before
+    for n in range(count):
+        entries[n], least = waiting[n], min(least, waiting[n].factor)
+    for n in range(len(beyond)):
+        least = min(least, beyond[n].factor) if n < first else least
+        if n < first or beyond[n].factor > least or n == len(beyond) - 1:
+            entries[chosen], chosen = beyond[n], chosen + 1
+    deepest, place = start.scan.profile.person.items, before
     # Where the others lie little deeper than the first, one scan counts for all.
-    for stop in (count + first if len(rows) > 2 * wanted else chosen, chosen):
-        some, theirs = items[count:stop], scores[count:stop]
-        for ahead in places(live, start.profile, request, start.scan, some, theirs, deepest):
+    for stop in (count + first if len(beyond) > 2 * wanted else chosen, chosen):
+        some = entries[count:stop]
+        for ahead in places(start.scan, some["item"], some["own"], deepest):
             place = before + ahead + 1
-            keys[count], count = _key(place, _factor(start.boosts, as_int(items[count]))), count + 1
+            entries[count].key, count = _key(place, entries[count].factor), count + 1
         deepest = 0
-        for key in keys[:count]:
-            deepest = max(deepest, int(key * most) + 1 - before)
-    bar = _key(place + 1, most) if count == chosen else np.inf
-    items, scores, keys = _by_key(items[:count], scores[:count], keys[:count])
-    return items, scores, keys, bar
+        for n in range(count):
+            deepest = max(deepest, int(entries[n].key * most) + 1 - before)
+    return _by_key(entries[:count]), _key(place + 1, most) if count == chosen else np.inf
 
 
 @inner
-def _from_start(start: Boosted, places: I32) -> tuple[I32, F32]:
-    items, scores = np.empty(len(places), np.int32), np.empty(len(places), np.float32)
-    for n, at in enumerate(places):
-        items[n], scores[n] = start.items[at], start.scores[at]
-    return items, scores
-
-
-@inner
-def next_among(
-    live: LiveModel, request: Request, start: Boosted, among: I64, wanted: int
-) -> tuple[I32, F32]:
-    """The first of a bitmap's items, and their scores: up to `wanted`, and none only at the end."""
-    found, count = np.empty(min(wanted, len(start.items)), np.int32), 0
-    for n in range(len(start.items)):
+def next_among(start: Boosted, among: I64, wanted: int) -> Array:
+    """The first of a bitmap's items: up to `wanted`, and none only at the end."""
+    entries, count, sure = start.entries, 0, start.whole
+    waiting = np.empty(min(wanted, len(entries)), ENTRY)
+    for n in range(len(entries)):
         if count == wanted or (count and n == start.settled):
             break
-        if has(among, as_int(start.items[n])):
-            found[count], count = n, count + 1
-    waiting = found[:count]
-    if start.whole or (count and waiting[0] < start.settled):
-        return _from_start(start, waiting)
-
-    boosts = start.boosts
+        if has(among, entries[n].item):
+            waiting[count], count, sure = entries[n], count + 1, sure or n < start.settled
+    waiting, boosts = waiting[:count], start.boosts
     batch = max(2 * wanted, _LEAST_BATCH) if len(boosts.factors) else wanted
-    while True:
-        batch = min(batch, start.profile.items + 1)
-        rows, own = _best_beyond(live, request, start, among, batch)
-        if len(rows) == 0:
-            return _from_start(start, waiting)
-        last, most, leading = len(rows) < batch, 0.0, 0
-        for row in rows:
-            most = max(most, _factor(boosts, as_int(row)))
+    while not sure:
+        batch = min(batch, start.scan.profile.person.items + 1)
+        beyond = _best_beyond(start, among, batch)
+        if len(beyond) == 0:
+            break
+        last, most, leading = len(beyond) < batch, 0.0, 0
+        for n in range(len(beyond)):
+            most = max(most, beyond[n].factor)
         most = most if last else _greatest_factor(boosts, among)
-        while leading < min(wanted, len(rows)) and _factor(boosts, as_int(rows[leading])) == most:
+        while leading < min(wanted, len(beyond)) and beyond[leading].factor == most:
             leading += 1
-        if leading == min(wanted, len(rows)) and not count:
-            return rows[:leading], own[:leading]
-        items, scores, keys, bar = _merged(live, request, start, waiting, (rows, own), wanted, most)
-        sure = len(items) if last else _up_to(keys, bar)
-        sure = min(sure, wanted)
-        if sure:
-            return items[:sure], scores[:sure]
+        if leading == min(wanted, len(beyond)) and not count:
+            return beyond[:leading]
+        merged, bar = _merged(start, waiting, beyond, wanted, most)
+        settled = min(len(merged) if last else _up_to(merged, bar), wanted)
+        if settled:
+            return merged[:settled]
         batch *= _GROWTH
+    return waiting

@@ -4,14 +4,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from freshrank.lists.rules.boosting import Boosted, drop, next_among
+from freshrank.lists.rules.boosting import ENTRY, Boosted, next_among
 from freshrank.lists.rules.matching import holding, slot_of, spread
-from freshrank.models.arrays import F32, I32, I64
-from freshrank.models.kernels.jit import as_int, helper, inner
-from freshrank.models.online.tables import LiveModel
-from freshrank.models.ranking.request import Request
-from freshrank.store.live.cells import FULL, NOTHING
-from freshrank.store.live.read.attributes import Catalogue
+from freshrank.models.arrays import I64, Array
+from freshrank.models.kernels.jit import helper, inner
+from freshrank.models.ranking.bits import drop, drop_all
+from freshrank.store.live.cells import FULL, NOTHING, Catalogue
 from freshrank.store.records.attributes import MAX_ELEMENTS
 
 # The columns of a table of caps.
@@ -71,37 +69,33 @@ def _rule_out_full(
             if counts.times[cap, slot] == caps[cap, MOST]:
                 cells[full], full = counts.cells[cap, slot], full + 1
         if full:
-            held = holding(catalogue, caps[cap, COLUMN], cells[:full], items)
-            for word in range(min(len(held), len(among))):
-                among[word] &= ~held[word]
+            drop_all(among, holding(catalogue, caps[cap, COLUMN], cells[:full], items))
 
 
 @inner
-def capped(
-    live: LiveModel, request: Request, start: Boosted, catalogue: Catalogue, caps: I64, length: int
-) -> tuple[I32, F32]:
-    """The first `length` items, and their own scores."""
-    items, scores, count = np.empty(length, np.int32), np.empty(length, np.float32), 0
+def capped(start: Boosted, catalogue: Catalogue, caps: I64, length: int) -> Array:
+    """The first `length` entries."""
+    listed, count = np.empty(length, ENTRY), 0
     among = np.full(start.boosts.bitmaps.shape[1], FULL)
     cells, sizes = np.empty((len(caps), MAX_ELEMENTS), np.int64), np.empty(len(caps), np.int64)
     none = np.zeros((len(caps), 0), np.int64)
-    counts, used = _with_slots(_Counts(none, none), as_int(_FIRST_SLOTS)), 0
+    counts, used = _with_slots(_Counts(none, none), _FIRST_SLOTS), 0
     passed, wanted = 0, max(start.settled, 1)
     while count < length:
         if passed and not start.whole:
-            _rule_out_full(catalogue, caps, counts, as_int(start.profile.items), among)
-        rows, own = next_among(live, request, start, among, wanted)
-        if len(rows) == 0:
+            _rule_out_full(catalogue, caps, counts, start.scan.profile.person.items, among)
+        entries = next_among(start, among, wanted)
+        if len(entries) == 0:
             break
-        for n in range(len(rows)):
-            row, admitted = as_int(rows[n]), True
+        for n in range(len(entries)):
+            row, admitted = entries[n].item, True
             drop(among, row)
             for cap in range(len(caps)):
                 sizes[cap] = spread(catalogue, caps[cap, COLUMN], row, cells[cap])
                 admitted &= _admits(counts, cap, caps[cap, MOST], cells[cap, : sizes[cap]])
             if not admitted:
                 continue
-            items[count], scores[count], count = row, own[n], count + 1
+            listed[count], count = entries[n], count + 1
             if count == length:
                 break
             for cap in range(len(caps)):
@@ -110,4 +104,4 @@ def capped(
                 used += _count(counts, cap, cells[cap, : sizes[cap]])
         wanted = 2 * max(length - count, wanted * (passed > 0))
         passed += 1
-    return items[:count], scores[:count]
+    return listed[:count]

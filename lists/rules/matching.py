@@ -2,35 +2,19 @@
 
 import numpy as np
 
-from freshrank.models.arrays import I32, I64
+from freshrank.models.arrays import I32, I64, Array
 from freshrank.models.kernels.jit import as_int, borrowing, helper, inline, inner, kernel
 from freshrank.models.kernels.vectors import trailing_zeros
-from freshrank.models.online.atomics import fence
+from freshrank.models.online.atomics import fence, load
 from freshrank.models.online.ledger import span_bounds
-from freshrank.store.live.cells import (
-    ABSENT,
-    FULL,
-    KIND,
-    LANES,
-    LARGE,
-    LIST,
-    NOTHING,
-    TEXT,
-    block_start,
-    cell_of,
-    count_bits,
-    element,
-    float_cell,
-    large_integer,
-    list_length,
-)
+from freshrank.store.live import cells as c
+from freshrank.store.live.cells import FULL, KIND, LANES, LIST, NOTHING, TEXT, Catalogue
 from freshrank.store.live.ids import IdTable
 from freshrank.store.live.read.attributes import (
     CATEGORY_COLUMN,
     EVENTS_COLUMN,
     ITEM_COLUMN,
     NO_COLUMN,
-    Catalogue,
 )
 from freshrank.store.live.rules import INDIRECT
 
@@ -89,17 +73,21 @@ def _wanted(step: I64, wanted: I64, cell: int) -> bool:
 @borrowing
 @inner
 def _test(step: I64, operands: I64, cells: I64, values: IdTable, indirect: bool) -> int:
-    """A bit for each of up to 64 cells. The loops over plain cells vectorise."""
+    """A bit for each of up to 64 cells. The loops over plain cells vectorise.
+
+    A cell that points into `values` is read just once, since the writer may make it a number.
+    """
     bits, first, second = 0, step[2], step[3]
     if step[0] == PRESENT:
         for n in range(len(cells)):
-            bits |= as_int(cells[n] != ABSENT) << n
+            bits |= as_int(cells[n] != c.ABSENT) << n
     elif step[0] == BETWEEN:
         for n in range(len(cells)):
             bits |= as_int((first <= ordered(cells[n])) & (ordered(cells[n]) <= second)) << n
         for n in range(len(cells) if indirect else 0):
-            if cells[n] & KIND == LARGE:
-                bits |= as_int(step[4] <= large_integer(values, cells[n]) <= step[5]) << n
+            cell = load(cells, n)
+            if cell & KIND == c.LARGE:
+                bits |= as_int(step[4] <= c.large_integer(values, cell) <= step[5]) << n
     else:
         wanted = operands[first : first + second]
         for cell in wanted[: second if step[0] == FEW else 0]:
@@ -108,22 +96,21 @@ def _test(step: I64, operands: I64, cells: I64, values: IdTable, indirect: bool)
         for n in range(len(cells) if step[0] == MANY else 0):
             bits |= as_int(wanted[slot_of(wanted, cells[n])] == cells[n]) << n
         for n in range(len(cells) if indirect else 0):
-            for place in range(list_length(values, cells[n]) if cells[n] & KIND == LIST else 0):
-                bits |= as_int(_wanted(step, wanted, element(values, cells[n], place))) << n
+            cell = load(cells, n)
+            for place in range(c.list_length(values, cell) if cell & KIND == LIST else 0):
+                bits |= as_int(_wanted(step, wanted, c.element(values, cell, place))) << n
     return bits
 
 
 @helper
-def _built_in(catalogue: Catalogue, column: int, item: int) -> int:
+def _built_in(items: Array, column: int, item: int) -> int:
     if column == ITEM_COLUMN:
         return TEXT | item
-    return int(float_cell(catalogue.items[item].count * 1.0))
+    return int(c.float_cell(items[item].count * 1.0))
 
 
 @helper
-def _test_categories(catalogue: Catalogue, step: I64, wanted: I64, item: int) -> bool:
-    start, stop = span_bounds(catalogue.items[item].categories)
-    own = catalogue.categories[start:stop]
+def _test_categories(step: I64, wanted: I64, own: I32) -> bool:
     if step[0] == SAME_CATEGORIES:
         same = len(own) == len(wanted)
         for n in range(len(own) if same else 0):
@@ -136,22 +123,25 @@ def _test_categories(catalogue: Catalogue, step: I64, wanted: I64, item: int) ->
 
 
 @helper
-def _test_block(catalogue: Catalogue, step: I64, operands: I64, block: int, scratch: I64) -> int:
+def _test_block(
+    catalogue: Catalogue, items: Array, step: I64, operands: I64, block: int, scratch: I64
+) -> int:
     """A bit for each of a block's items, which are as many as `scratch` is long."""
     attributes, column, bits = catalogue.attributes, step[1], 0
     if column == CATEGORY_COLUMN:
         wanted = operands[step[2] : step[2] + step[3]]
         for lane in range(len(scratch)):
-            bits |= as_int(_test_categories(catalogue, step, wanted, block * LANES + lane)) << lane
+            start, stop = span_bounds(items[block * LANES + lane].categories)
+            bits |= as_int(_test_categories(step, wanted, catalogue.categories[start:stop])) << lane
         return bits
     cells, mask, indirect = scratch, FULL, False
     if column < 0:
         for lane in range(len(scratch)):
-            scratch[lane] = _built_in(catalogue, column, block * LANES + lane)
+            scratch[lane] = _built_in(items, column, block * LANES + lane)
     else:
-        start = block_start(attributes, column, block)
+        start = c.block_start(attributes, column, block)
         mask, indirect = attributes.pool[start], attributes.columns[column, INDIRECT] != 0
-        cells = attributes.pool[start + 1 : start + 1 + count_bits(mask)]
+        cells = attributes.pool[start + 1 : start + 1 + c.count_bits(mask)]
     packed = _test(step, operands, cells, catalogue.values, indirect)
     if mask == FULL:
         return packed
@@ -163,17 +153,19 @@ def _test_block(catalogue: Catalogue, step: I64, operands: I64, block: int, scra
 
 
 @kernel
-def run(catalogue: Catalogue, steps: I64, operands: I64, items: int, blocks: I32, out: I64) -> None:
-    """Set these blocks of a bitmap to what a program says of the first `items` items."""
+def run(
+    catalogue: Catalogue, items: Array, steps: I64, operands: I64, blocks: I32, out: I64
+) -> None:
+    """Set these blocks of a bitmap to what a program says of these items."""
     fence()
     stack, scratch = np.empty(len(steps), np.int64), np.empty(LANES, np.int64)
     for block in blocks:
-        lanes, top = min(items - block * LANES, LANES), 0
+        lanes, top = min(len(items) - block * LANES, LANES), 0
         if lanes <= 0:
             continue
         for step in steps:
             if step[0] > NOR:
-                bits = _test_block(catalogue, step, operands, as_int(block), scratch[:lanes])
+                bits = _test_block(catalogue, items, step, operands, block, scratch[:lanes])
             else:
                 top, bits = top - step[2], FULL if step[0] == AND else 0
                 for n in range(top, top + step[2]):
@@ -193,7 +185,7 @@ def holding(catalogue: Catalogue, column: int, cells: I64, items: int) -> I64:
     blocks = np.empty(len(bitmap), np.int32)
     for block in range(len(blocks)):
         blocks[block] = block
-    run(catalogue, steps, operands, items, blocks, bitmap)
+    run(catalogue, catalogue.items[:items], steps, operands, blocks, bitmap)
     return bitmap
 
 
@@ -201,7 +193,7 @@ def holding(catalogue: Catalogue, column: int, cells: I64, items: int) -> I64:
 def spread(catalogue: Catalogue, column: int, item: int, out: I64) -> int:
     """Write the cells of an item's value, each element of a list by itself, and count them."""
     if item < 0 or column == NO_COLUMN:
-        out[0] = float_cell(0.0)
+        out[0] = c.float_cell(0.0)
         return as_int(column == EVENTS_COLUMN)
     if column == CATEGORY_COLUMN:
         start, stop = span_bounds(catalogue.items[item].categories)
@@ -210,12 +202,12 @@ def spread(catalogue: Catalogue, column: int, item: int, out: I64) -> int:
             out[n] = TEXT | catalogue.categories[start + n]
         return count
     if column < 0:
-        out[0] = _built_in(catalogue, column, item)
+        out[0] = _built_in(catalogue.items, column, item)
         return 1
-    out[0] = cell = cell_of(catalogue.attributes, column, item)
+    out[0] = cell = c.cell_of(catalogue.attributes, column, item)
     if cell & KIND != LIST:
-        return as_int(cell != ABSENT)
-    count = min(list_length(catalogue.values, cell), len(out))
+        return as_int(cell != c.ABSENT)
+    count = min(c.list_length(catalogue.values, cell), len(out))
     for n in range(count):
-        out[n] = element(catalogue.values, cell, n)
+        out[n] = c.element(catalogue.values, cell, n)
     return count

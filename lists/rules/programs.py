@@ -8,17 +8,11 @@ import numpy as np
 
 from freshrank.lists.requests.filters import Among, Compared, Condition, Exists, Joined
 from freshrank.lists.rules import matching as m
-from freshrank.models.arrays import I32, I64
+from freshrank.models.arrays import I32, I64, Array
 from freshrank.models.online.tables import NONE
 from freshrank.store.live import cells as c
 from freshrank.store.live.ids import Ids
-from freshrank.store.live.read.attributes import (
-    CATEGORY_COLUMN,
-    ITEM_COLUMN,
-    NO_COLUMN,
-    catalogue_of,
-    column_of,
-)
+from freshrank.store.live.read.attributes import CATEGORY_COLUMN, ITEM_COLUMN, NO_COLUMN, column_of
 from freshrank.store.live.state import State
 from freshrank.store.records.attributes import MAX_INTEGER, Value
 from freshrank.store.records.texts import Texts
@@ -42,28 +36,22 @@ def _bounds(order: str, number: float) -> tuple[int, int, int, int]:
 
 
 class Program:
-    """`open` says that it names something that nothing has yet, and so may need compiling again."""
+    """`open` says that it names something that nothing has yet, and so may need compiling again.
 
-    def __init__(self) -> None:
-        self.open = False
+    With `unknown`, it is for those items, which have nothing but their ids.
+    """
+
+    def __init__(self, state: State, condition: Condition, unknown: Ids | None = None) -> None:
+        self.open, self._unknown, self._used = False, unknown, 0
         self._steps: list[tuple[int, ...]] = []
         self._operands: list[I64] = [np.zeros(0, np.int64)]
-        self._used = 0
-
-    @classmethod
-    def of(cls, state: State, condition: Condition) -> "Program":
-        program = cls()
-        program._add(state, condition)
-        return program._finished()
-
-    def _finished(self) -> "Program":
+        self._add(state, condition)
         self._code = np.array(self._steps, np.int64), np.concatenate(self._operands)
         self.nbytes = sum(part.nbytes for part in self._code)
         del self._steps, self._operands
-        return self
 
-    def run(self, state: State, items: int, blocks: I32, bitmap: I64) -> None:
-        m.run(catalogue_of(state), *self._code, items, blocks, bitmap)
+    def run(self, state: State, items: Array, blocks: I32, bitmap: I64) -> None:
+        m.run(state.catalogue, items, *self._code, blocks, bitmap)
 
     def _step(self, *numbers: int) -> None:
         self._steps.append((*numbers, 0, 0, 0, 0, 0)[:6])
@@ -77,7 +65,7 @@ class Program:
         self._used += len(operands)
 
     def _among(self, column: int, cells: Sequence[int]) -> None:
-        if not cells or column == NO_COLUMN:
+        if not cells:
             self._constant(False)
         else:
             kind, operands = m.among(np.array(cells, np.int64))
@@ -88,7 +76,8 @@ class Program:
             for part in condition.parts:
                 self._add(state, part)
             return self._step(_JOINS[condition.join], 0, len(condition.parts))
-        if (column := column_of(state, condition.name)) == NO_COLUMN:
+        column = column_of(state, condition.name)
+        if column == NO_COLUMN or (column >= 0 and self._unknown):
             self.open = True
             return self._constant(False)
         match condition:
@@ -112,7 +101,10 @@ class Program:
         return [kind | code for code in self._find(ids, texts).tolist() if code != NONE]
 
     def _add_among(self, state: State, column: int, values: Sequence[Value]) -> None:
-        built_in = {ITEM_COLUMN: state.item_ids, CATEGORY_COLUMN: state.category_ids}
+        built_in = {
+            ITEM_COLUMN: self._unknown or state.item_ids,
+            CATEGORY_COLUMN: state.category_ids,
+        }
         ids = built_in.get(column, state.value_ids)
         cells = self._cells(ids, c.TEXT, [value for value in values if isinstance(value, str)])
         lists = [self._find(ids, value) for value in values if isinstance(value, list)]

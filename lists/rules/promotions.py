@@ -2,92 +2,73 @@
 
 import numpy as np
 
-from freshrank.lists.rules.boosting import Boosted, Boosts, boosted_start, drop, has, next_among
+from freshrank.lists.requests.rules import MAX_PLACES
+from freshrank.lists.rules.boosting import ENTRY, Boosted, Boosts, boosted_start, next_among
 from freshrank.lists.rules.caps import capped
-from freshrank.models.arrays import F32, F64, I32, I64, U8
-from freshrank.models.kernels.jit import as_int, inner, kernel
-from freshrank.models.online.atomics import begin_read
-from freshrank.models.online.pinning import unpin
-from freshrank.models.online.tables import NONE, TREND_VERSION, LiveModel
-from freshrank.models.ranking.pipeline import stands
-from freshrank.models.ranking.request import Request
-from freshrank.store.live.cells import FULL
-from freshrank.store.live.read.attributes import Catalogue
-
-# Under caps, a list's start is longer by one item in this many.
-_SPARE_FOR_CAPS = 5
-# The rows of the two tables of a page.
-ITEM, PROMOTION = SCORE, OWN_SCORE = range(2)
+from freshrank.models.arrays import F32, F64, I32, I64, Array
+from freshrank.models.kernels.jit import inner, kernel
+from freshrank.models.kernels.pinning import pin
+from freshrank.models.ranking.bits import drop, has, keep_only
+from freshrank.models.ranking.pipeline import Shortlist
+from freshrank.store.live.cells import FULL, Catalogue
 
 
 @inner
-def _promoted(
-    live: LiveModel,
-    request: Request,
-    start: Boosted,
-    usual: tuple[I32, F32],
-    matches: I64,
-    turns: I64,
-) -> tuple[I32, F32, int]:
-    """The list up to the end of the page, and its length.
-
-    `turns` are places and the promotions that claim them, in order.
-    """
-    end, rules = request.offset + request.k, len(matches)
-    listed, scores = np.empty((2, end), np.int32), np.empty((2, end), np.float32)
-    unlisted, among = np.full(matches.shape[1], FULL), np.empty(matches.shape[1], np.int64)
-    # A queue of items for each promotion, and last the usual ones.
-    queues = [(usual[0][:0], usual[1][:0]) for _ in range(rules)]
-    queues.append(usual)
-    heads, batches = np.zeros(rules + 1, np.int64), np.zeros(rules, np.int64)
+def _promoted(start: Boosted, usual: Array, matches: I64, turns: I64, end: int) -> Array:
+    """`turns` are places and the promotions that claim them, in order."""
+    rules, unlisted, listed = len(matches), np.full(matches.shape[1], FULL), np.empty(end, ENTRY)
+    # A queue for each promotion, which is filled a batch at a time. The usual items are the last.
+    queues, batches = np.empty((rules, min(end, MAX_PLACES)), ENTRY), np.zeros(rules, np.int64)
+    heads, lengths = np.zeros(rules + 1, np.int64), np.zeros(rules, np.int64)
     for turn in range(len(turns)):
         batches[turns[turn, 1]] += 1
     count = turn = 0
     while count < end:
         while turn < len(turns) and turns[turn, 0] <= count:
             turn += 1
-        rule = rules
+        rule, queue = rules, usual
         if turn < len(turns) and turns[turn, 0] == count + 1:
             rule, turn = turns[turn, 1], turn + 1
-        items, own = queues[rule]
-        while heads[rule] < len(items) and not has(unlisted, as_int(items[heads[rule]])):
+            queue = queues[rule][: lengths[rule]]
+        while heads[rule] < len(queue) and not has(unlisted, queue[heads[rule]].item):
             heads[rule] += 1
-        if heads[rule] == len(items) and rule < rules and batches[rule]:
-            for word in range(len(unlisted)):
-                among[word] = matches[rule, word] & unlisted[word]
-            items, own = queues[rule] = next_among(live, request, start, among, batches[rule])
-            heads[rule], batches[rule] = 0, min(2 * batches[rule], end) if len(items) else 0
-        if heads[rule] < len(items):
-            listed[ITEM, count], scores[OWN_SCORE, count] = items[heads[rule]], own[heads[rule]]
-            listed[PROMOTION, count] = rule if rule < rules else NONE
+        if heads[rule] == len(queue) and rule < rules and batches[rule]:
+            among = unlisted.copy()
+            keep_only(among, matches[rule])
+            queue = next_among(start, among, batches[rule])
+            for n in range(len(queue)):
+                queue[n].promotion = rule
+                queues[rule, n] = queue[n]
+            heads[rule], lengths[rule] = 0, len(queue)
+            batches[rule] = min(2 * batches[rule], queues.shape[1]) if len(queue) else 0
+        if heads[rule] < len(queue):
+            listed[count] = queue[heads[rule]]
             # Each place keeps the score that it had in the plain list, so scores never rise.
-            scores[SCORE, count] = start.plain_scores[min(count, len(start.items) - 1)]
-            drop(unlisted, as_int(listed[ITEM, count]))
+            plain = start.plain_scores
+            listed[count].score = plain[min(count, len(plain) - 1)] if len(plain) else 0.0
+            drop(unlisted, listed[count].item)
             count += 1
         elif rule == rules:
             break
-    return listed, scores, count
+    return listed[:count]
 
 
 @kernel
-def steered_page(
-    pinned: U8,
-    request: Request,
+def steer(
+    items: I32,
+    scores: F32,
+    short: Shortlist,
     catalogue: Catalogue,
     bitmaps: I64,
     factors: F64,
+    most: float,
     pairs: I64,
     caps: int,
     unknown: int,
-) -> tuple[I32, F32, int]:
+    end: int,
+) -> Array:
     """`bitmaps` are the boosts', then the promotions'. `pairs` are the caps, then the turns."""
-    live, end, tries = unpin(pinned), request.offset + request.k, 0
-    boosts, length = Boosts(bitmaps[: len(factors)], factors), end
-    length += end // _SPARE_FOR_CAPS if caps else 0
-    while True:
-        version, tries = begin_read(live.ledger.counters, TREND_VERSION), tries + 1
-        start = boosted_start(live, request, boosts, unknown, length)
-        usual = capped(live, request, start, catalogue, pairs[:caps], end)
-        page = _promoted(live, request, start, usual, bitmaps[len(factors) :], pairs[caps:])
-        if stands(live, version, tries):
-            return page
+    boosts = pin(Boosts(bitmaps[: len(factors)], factors, most))
+    start = boosted_start(short.scan, boosts, items, scores, unknown)
+    usual = capped(start, catalogue, pairs[:caps], end)
+    return _promoted(start, usual, bitmaps[len(factors) :], pairs[caps:], end)

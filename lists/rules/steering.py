@@ -1,63 +1,72 @@
 """Boosts, caps and promotions, applied exactly to a list that is too long to make in full."""
 
+import math
 from collections.abc import Sequence
 
 import numpy as np
 
-from freshrank.lists.requests.filters import Filter, passes_unknown
-from freshrank.lists.requests.rules import Rules
-from freshrank.lists.rules.bitmaps import bitmap_of
-from freshrank.lists.rules.boosting import has
-from freshrank.lists.rules.promotions import ITEM, OWN_SCORE, SCORE, steered_page
+from freshrank.lists.requests.filters import Filter
+from freshrank.lists.requests.queries import ListQuery
+from freshrank.lists.requests.rules import MOST_BOOST
+from freshrank.lists.rules.bitmaps import bitmap_of, unknown_passing
+from freshrank.lists.rules.promotions import steer
 from freshrank.models.arrays import F32, I32, I64
 from freshrank.models.online.tables import ITEMS, NONE
-from freshrank.models.ranking.request import Request
-from freshrank.store.live.cells import LANES
-from freshrank.store.live.read.attributes import catalogue_of, column_of
+from freshrank.models.ranking.bits import WORD
+from freshrank.models.ranking.pipeline import Ranked
+from freshrank.store.live.read.attributes import column_of
 from freshrank.store.live.state import State
+
+# Under caps, a list's start is longer by one item in this many.
+_SPARE_FOR_CAPS = 5
 
 
 def _bitmaps(state: State, filters: Sequence[Filter], unknown: Sequence[str]) -> I64:
     """A row for each filter. The bits of unknown candidates count back from its end."""
     found = [bitmap_of(state, where) for where in filters]
-    words = state.count(ITEMS) // LANES + 1 + -(-len(unknown) // LANES)
+    words = state.count(ITEMS) // WORD + 1 + -(-len(unknown) // WORD)
     table = np.zeros((len(found), words), np.int64)
     for n, bitmap in enumerate(found):
         table[n, : len(bitmap)] = bitmap
         if unknown:
-            passes = [passes_unknown(filters[n].condition, item) for item in unknown]
-            packed = np.packbits(passes)[::-1]
+            packed = np.packbits(unknown_passing(state, filters[n], unknown))[::-1]
             table[n].view(np.uint8)[-len(packed) :] = packed
     return table
 
 
 class Steering:
-    """One list. `unknown` are candidates that nothing is known of: the nth has the row −1 − n."""
+    """One shelf's rules. `unknown` are candidates that nothing is known of."""
 
-    def __init__(
-        self, state: State, rules: Rules, request: Request, unknown: Sequence[str] = ()
-    ) -> None:
-        boosts, promotions = rules.boost or (), rules.promote or ()
-        end = request.offset + request.k
+    def __init__(self, state: State, query: ListQuery, unknown: Sequence[str]) -> None:
+        boosts, promotions, end = query.boost or (), query.promote or (), query.offset + query.k
         bitmaps = _bitmaps(state, [rule.where for rule in (*boosts, *promotions)], unknown)
         factors = np.array([rule.by for rule in boosts], np.float64)
-        caps = [(column_of(state, name), most) for name, most in (rules.at_most or {}).items()]
+        most = min(math.prod((max(rule.by, 1.0) for rule in boosts), start=1.0), MOST_BOOST)
+        caps = [(column_of(state, name), limit) for name, limit in (query.at_most or {}).items()]
         turns = {(p, n) for n, rule in enumerate(promotions) for p in rule.places if p <= end}
         pairs = np.array(caps + sorted(turns), np.int64).reshape(-1, 2)
-        self._boosts = bitmaps[: len(boosts)]
-        self._arguments = (state.pinned, request, catalogue_of(state), bitmaps, factors, pairs)
-        self._counts, self._offset = (len(caps), len(unknown)), request.offset
+        self._rules = state.catalogue, bitmaps, factors, most, pairs, len(caps), len(unknown), end
+        self._depth = int((end + (end // _SPARE_FOR_CAPS if caps else 0)) * most)
+        self._boosts, self._offset = bitmaps[: len(boosts)], query.offset
 
-    def page(self) -> tuple[I32, F32]:
-        listed, scores, end = steered_page(*self._arguments, *self._counts)
-        self._listed, self._scores = listed[:, self._offset : end], scores[:, self._offset : end]
-        return self._listed[ITEM], self._scores[SCORE]
+    def depth(self, candidates: int) -> int:
+        """How much of the list to rank first. Nearly always, that settles the page."""
+        return candidates + 1 if candidates else self._depth
+
+    def apply(self, ranked: Ranked) -> tuple[I32, F32]:
+        """The list up to the end of the page."""
+        self._entries = steer(ranked.items, ranked.scores, ranked.shortlist, *self._rules)
+        return self._entries["item"].copy(), self._entries["score"]
 
     def explain(self) -> tuple[list[float], list[list[str]]]:
         """For each item of the page: its own score, and the rules that moved it."""
+        page = self._entries[self._offset :]
+        matched = self._boosts[:, page["item"] // WORD] >> page["item"] % WORD & 1
         moves = [
-            [f"boost[{n}]" for n, bitmap in enumerate(self._boosts) if has(bitmap, row)]
+            [f"boost[{n}]" for n, matches in enumerate(boosts) if matches]
             + [f"promote[{promotion}]"] * (promotion != NONE)
-            for row, promotion in self._listed.T.tolist()
+            for boosts, promotion in zip(
+                matched.T.tolist(), page["promotion"].tolist(), strict=True
+            )
         ]
-        return self._scores[OWN_SCORE].tolist(), moves
+        return page["own"].tolist(), moves

@@ -176,17 +176,7 @@ POSTING = np.dtype(
 )
 
 # One record: the part of the recipe that kernels need, and running values.
-RECIPE_PARAMETERS = (
-    "reg",
-    "reg_power",
-    "new_weight",
-    "taste_reg",
-    "taste_weight",
-    "recent_weight",
-    "dislike_weight",
-    "trend_weight",
-    "recent_decay",
-)
+RECIPE_PARAMETERS = ("reg", "reg_power", "new_weight", "taste_reg", "recent_decay")
 MODEL_PARAMETERS = (*RECIPE_PARAMETERS, "new_item_weight")  # cᵢ of an item with one event
 PARAMETERS = np.dtype(
     [
@@ -278,11 +268,3 @@ class Rerankers(NamedTuple):
     centres: Annotated[
         F32, Table(np.float32, lambda _: len(PLANS), lambda s: (s.centres, s.features + 2))
     ]
-
-
-class LiveModel(NamedTuple):
-    """All that ranking reads."""
-
-    ledger: Ledger
-    factors: Factors
-    rerankers: Rerankers

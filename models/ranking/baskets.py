@@ -21,6 +21,7 @@ from freshrank.models.ranking.walk import distinct_items, prefetch_around
 # What is summed for each item: the weight above, the same ÷ places between the two events, and
 # how many of the given items it was met with.
 BASKETS, ADJACENT, SUPPORT, _OWN_BASKETS, _OWN_ADJACENT, _LAST_BASKET, _LAST_GAIN, _WIDTH = range(8)
+SUMS = SUPPORT + 1
 
 _ITEMS = 12
 _STEPS = 2600  # for the whole request
@@ -94,11 +95,10 @@ def _add_baskets(ledger: Ledger, item: int, budget: int, met: Tally) -> None:
 
 
 @inner
-def shared_baskets(ledger: Ledger, profile: Profile) -> Tally:
+def shared_baskets(profile: Profile) -> Tally:
     """The items that were in a basket with the profile's last items."""
-    met = new_tally(as_int(_STEPS + 2 * _LONG_REACH * _ITEMS), profile.items, as_int(_WIDTH))
-    items = np.empty(_ITEMS, np.int32)
-    count = distinct_items(profile.last_items, items)
-    for n in range(count):
-        _add_baskets(ledger, as_int(items[n]), _STEPS // count, met)
+    met = new_tally(_STEPS + 2 * _LONG_REACH * _ITEMS, profile.person.items, _WIDTH)
+    items = distinct_items(profile.last_items, _ITEMS)
+    for item in items:
+        _add_baskets(profile.live.ledger, item, _STEPS // len(items), met)
     return met

@@ -6,13 +6,13 @@ from freshrank.models.arrays import F32, I32
 from freshrank.models.kernels.jit import as_int, inner
 from freshrank.models.kernels.vectors import address, load_wide, splat_wide, store_wide
 from freshrank.models.online import tables as t
-from freshrank.models.online.atomics import fence, load
+from freshrank.models.online.atomics import load
 from freshrank.models.online.ledger import span_bounds
 from freshrank.models.online.tables import NONE, Ledger
 from freshrank.models.online.tally import Tally, enter, find, new_tally
 from freshrank.models.online.words import first_posting, is_current
-from freshrank.models.ranking.profile import RECENT_ITEMS, Profile
-from freshrank.models.ranking.request import Kind, Request
+from freshrank.models.ranking.person import RECENT_ITEMS
+from freshrank.models.ranking.profile import Profile, is_personal
 
 # The source reads so many postings of each word of the last few items. Where the factors know
 # nothing of an item, it reads far more, up to a bound for the whole request.
@@ -28,7 +28,7 @@ def word_cosines(ledger: Ledger, own: I32, items: I32) -> F32:
         most += ledger.items[item].words & t.SPAN_LENGTH
     if most == 0:
         return cosines
-    words = new_tally(as_int(most), as_int(1 << 30), as_int(RECENT_ITEMS))
+    words = new_tally(most, 1 << 30, RECENT_ITEMS)
     for column in range(len(own)):
         start, stop = span_bounds(ledger.items[own[column]].words)
         for n in range(start, stop):
@@ -46,37 +46,32 @@ def word_cosines(ledger: Ledger, own: I32, items: I32) -> F32:
 
 
 @inner
-def history_matches(ledger: Ledger, request: Request, profile: Profile, items: I32) -> F32:
-    """For each item, the sum of its cubed cosines with the items of the user's whole history."""
-    own = new_tally(as_int(_HISTORY), profile.items, as_int(1))
+def history_matches(profile: Profile, items: I32, matches: F32) -> None:
+    """Add, for each item, its cubed cosines with the items of the user's whole history."""
+    ledger, row = profile.live.ledger, profile.person.newest
+    own = new_tally(_HISTORY, profile.person.items, 0)
     for item in profile.last_items:
         enter(own, item)
-    row = ledger.users[request.user].newest if request.user != NONE else NONE
-    fence()
-    for _ in range(4 * _HISTORY if request.kind == Kind.PERSONAL.value else 0):
+    for _ in range(4 * _HISTORY if is_personal(profile.shelf) else 0):
         if row == NONE:
             break
         event = ledger.events[row]
         item, row = event.item, event.user_before
         if event.flags & t.LIKED and item != NONE:
             enter(own, item)
-    matches, count = np.zeros(len(items), np.float32), own.keys[0]
-    for start in range(1, count + 1, RECENT_ITEMS):
-        cosines = word_cosines(
-            ledger, own.keys[start : min(start + RECENT_ITEMS, count + 1)], items
-        )
+    known = own.keys[1 : own.keys[0] + 1]
+    for start in range(0, len(known), RECENT_ITEMS):
+        cosines = word_cosines(ledger, known[start : start + RECENT_ITEMS], items)
         for n in range(len(items)):
             for column in range(RECENT_ITEMS):
                 matches[n] += cosines[n, column] ** 3
-    return matches
 
 
 @inner
-def shared_words(ledger: Ledger, profile: Profile) -> Tally:
+def shared_words(profile: Profile) -> Tally:
     """Items that share words with the last few items, and with the novel ones among the rest."""
-    novel = profile.last_novelties.any()
-    most = _STEPS if novel else _STEPS // 8
-    met, steps = new_tally(as_int(most), profile.items, as_int(1)), 0
+    ledger, most = profile.live.ledger, _STEPS if profile.novel else _STEPS // 8
+    met, steps = new_tally(most, profile.person.items, 1), 0
     for n in range(len(profile.last_items) if load(ledger.counters, t.DESCRIBED) else 0):
         novelty = profile.last_novelties[n]
         share = novelty + 0.1 * 0.6**n

@@ -1,6 +1,7 @@
 """Sixteen dot products of bytes at once, with AVX-512 VNNI or AVX2 where they exist."""
 
 from collections.abc import Callable
+from functools import reduce
 from typing import Any
 
 from llvmlite import binding, ir
@@ -12,6 +13,7 @@ from freshrank.models.kernels.llvm import INT, call, integers, pick, spread
 from freshrank.models.kernels.vectors import WIDE, WIDE_TYPE
 
 QUERY_SCALE = 63  # two products with a byte then fit in 16 bits
+_SUMS = 4
 _WORDS = ir.VectorType(INT, WIDE)
 
 # For the one line of assembly below, also when it comes out of the cache.
@@ -58,15 +60,24 @@ def _dots(unpack: Callable[[Any, Any], list[Any]]) -> Any:
         multiply = _multiply_vnni if "+avx512vnni" in features else multiply
         stored = builder.bitcast(args[0], _WORDS.as_pointer())
         fours = builder.bitcast(args[1], INT.as_pointer())
-        sums = cgutils.alloca_once(builder, _WORDS)
-        builder.store(_WORDS(None), sums)
-        with cgutils.for_range(builder, args[2]) as loop:
-            rows = unpack(builder, builder.load(builder.gep(stored, [loop.index]), align=1))
-            first = builder.gep(fours, [builder.mul(loop.index, loop.index.type(len(rows)))])
+        # Each of several sums waits only for its own last product.
+        sums = [cgutils.alloca_once_value(builder, _WORDS(None)) for _ in range(_SUMS)]
+
+        def add(index: Any, total: Any) -> None:
+            rows = unpack(builder, builder.load(builder.gep(stored, [index]), align=1))
+            first = builder.gep(fours, [builder.mul(index, index.type(len(rows)))])
             for n, row in enumerate(rows):
                 word = spread(builder, builder.load(builder.gep(first, [INT(n)]), align=1), WIDE)
-                builder.store(multiply(builder, builder.load(sums), row, word), sums)
-        return builder.sitofp(builder.load(sums), WIDE_TYPE.llvm)
+                builder.store(multiply(builder, builder.load(total), row, word), total)
+
+        count, number = args[2], args[2].type
+        whole = builder.and_(count, number(-_SUMS))
+        with cgutils.for_range_slice(builder, number(0), whole, number(_SUMS)) as (index, _):
+            for n, total in enumerate(sums):
+                add(builder.add(index, number(n)), total)
+        with cgutils.for_range(builder, count, start=whole) as loop:
+            add(loop.index, sums[0])
+        return builder.sitofp(reduce(builder.add, map(builder.load, sums)), WIDE_TYPE.llvm)
 
     return WIDE_TYPE(types.CPointer(types.uint8), types.CPointer(types.int8), types.intp), build
 

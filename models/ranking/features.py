@@ -1,9 +1,8 @@
-"""What the reranker knows of each candidate. A feature is one function, marked `@feature`.
+"""What the reranker knows of each candidate: a named fact, or a function marked `@feature`.
 
-It gives a number for candidate `n`. That may depend on the user and the item alone, never on the
-rest of the list, so that filters, pages and `candidates` agree with each other. A stored reranker
-names its features, and a snapshot numbers them. So add them at the end, and never rename, remove
-or redefine one.
+A feature may depend on the user and the item alone, never on the rest of the list, so that filters,
+pages and `candidates` agree with each other. A stored reranker names its features, so never rename,
+remove or redefine one.
 """
 
 import math
@@ -12,23 +11,55 @@ from typing import Any
 
 import numpy as np
 
-from freshrank.models.arrays import I32
+from freshrank.models.arrays import F32, I32, Array
 from freshrank.models.errors import NewerFormatError
-from freshrank.models.kernels.jit import helper, switch
+from freshrank.models.kernels.jit import helper, inner, switch
+from freshrank.models.kernels.vectors import WIDE
 from freshrank.models.online.tables import DAY
-from freshrank.models.ranking import baskets, habits, walk
-from freshrank.models.ranking.evidence import BEST, CUBES, LAST, MEAN, Evidence, traits
-from freshrank.models.ranking.score import Head, score_scale
+from freshrank.models.ranking import baskets, habits, heads, walk
+from freshrank.models.ranking import evidence as e
+from freshrank.models.ranking.evidence import OWN, SHARED, WALKED, Evidence, traits
+from freshrank.models.ranking.profile import Profile
+from freshrank.models.ranking.score import score_scale
+from freshrank.models.ranking.sources import Found
 
 Number = Any
-Feature = Callable[[Evidence, int], Number]
-FEATURES: list[Feature] = []
+Feature = Callable[[Evidence, int], Number]  # of candidate `n`
+_FUNCTIONS: list[Feature] = []
 _NEVER = 1e6
+# No reranker can have learnt of items that nobody had met, so their match is added after it.
+_NOVEL_WEIGHT = 3.0
+
+# The facts that are features as they stand. A function of the same name takes a fact's place.
+_FACTS = {
+    **{name: head for head, name in enumerate(heads.HEAD_NAMES)},
+    **{name: e.PERSON + n for n, name in enumerate(e.OF_PERSON)},
+    "last_cosine": e.COSINES + e.LAST,
+    "best_cosine": e.COSINES + e.BEST,
+    "cubed_cosines": e.COSINES + e.CUBES,
+    "last_words": e.WORDS + e.LAST,
+    "best_words": e.WORDS + e.BEST,
+    "mean_words": e.WORDS + e.MEAN,
+    "cubed_words": e.WORDS + e.CUBES,
+    "walk_forward": WALKED + walk.FORWARD,
+    "walk_backward": WALKED + walk.BACKWARD,
+    "walk_near": WALKED + walk.NEAR,
+    "walk_all": WALKED + walk.WALK,
+    "votes": WALKED + walk.VOTE,
+    "walk_near_alike": WALKED + walk.NEAR_ALIKE,
+    "walk_next_alike": WALKED + walk.NEXT_ALIKE,
+    "shared_baskets": SHARED + baskets.BASKETS,
+    "adjacent_in_baskets": SHARED + baskets.ADJACENT,
+    "own_times": OWN + habits.TIMES,
+    "own_faded": OWN + habits.FADED,
+    "own_lasting": OWN + habits.LASTING,
+    "own_weight": OWN + habits.WEIGHT,
+}
 
 
 def feature(function: Feature) -> Feature:
-    FEATURES.append(helper(function))
-    return FEATURES[-1]
+    _FUNCTIONS.append(helper(function))
+    return _FUNCTIONS[-1]
 
 
 @helper
@@ -44,31 +75,21 @@ def _faded(known: Evidence, n: int, time: int) -> float:
 
 @helper
 def _own(known: Evidence, n: int, column: int) -> Number:
-    return known.own[n, column] if known.own[n, habits.TIMES] else _NEVER
+    return known.facts[OWN + column, n] if known.facts[OWN + habits.TIMES, n] else _NEVER
 
 
 @feature
 def score(known: Evidence, n: int) -> Number:
     """Without the dislike head, which is added afterwards and so can only push down."""
     total = 0.0
-    for head in (Head.INTEREST.value, Head.TASTE.value, Head.RECENT.value, Head.TREND.value):
-        total += known.weights[head] * known.heads[head, n]
+    for head in range(heads.TREND + 1):
+        total += known.weights[head] * known.facts[head, n] if head != heads.DISLIKES else 0.0
     return total
 
 
 @feature
-def interest(known: Evidence, n: int) -> Number:
-    return known.heads[Head.INTEREST.value, n]
-
-
-@feature
 def taste(known: Evidence, n: int) -> Number:
-    return known.weights[Head.TASTE.value] * known.heads[Head.TASTE.value, n]
-
-
-@feature
-def trend(known: Evidence, n: int) -> Number:
-    return known.heads[Head.TREND.value, n]
+    return known.weights[heads.TASTE] * known.facts[heads.TASTE, n]
 
 
 @feature
@@ -82,23 +103,8 @@ def log_history(known: Evidence, n: int) -> Number:
 
 
 @feature
-def last_cosine(known: Evidence, n: int) -> Number:
-    return known.cosines[n, LAST]
-
-
-@feature
-def best_cosine(known: Evidence, n: int) -> Number:
-    return known.cosines[n, BEST]
-
-
-@feature
 def log_cooccurrence(known: Evidence, n: int) -> Number:
-    return math.log(1.0 + known.cooccurrence[n])
-
-
-@feature
-def cubed_cosines(known: Evidence, n: int) -> Number:
-    return known.cosines[n, CUBES]
+    return math.log(1.0 + known.facts[e.COOCCURRENCE, n])
 
 
 @feature
@@ -107,38 +113,13 @@ def people(known: Evidence, n: int) -> Number:
 
 
 @feature
-def walk_forward(known: Evidence, n: int) -> Number:
-    return known.walked[n, walk.FORWARD]
-
-
-@feature
-def walk_backward(known: Evidence, n: int) -> Number:
-    return known.walked[n, walk.BACKWARD]
-
-
-@feature
-def walk_near(known: Evidence, n: int) -> Number:
-    return known.walked[n, walk.NEAR]
-
-
-@feature
-def walk_all(known: Evidence, n: int) -> Number:
-    return known.walked[n, walk.WALK]
-
-
-@feature
-def votes(known: Evidence, n: int) -> Number:
-    return known.walked[n, walk.VOTE]
-
-
-@feature
 def walk_share(known: Evidence, n: int) -> Number:
-    return known.walked[n, walk.WALK] / known.best_walk
+    return known.facts[WALKED + walk.WALK, n] / known.best_walk
 
 
 @feature
 def walk_lift(known: Evidence, n: int) -> Number:
-    return known.walked[n, walk.WALK] / math.sqrt(1.0 + _item(known, n).people)
+    return known.facts[WALKED + walk.WALK, n] / math.sqrt(1.0 + _item(known, n).people)
 
 
 @feature
@@ -157,63 +138,8 @@ def item_age(known: Evidence, n: int) -> Number:
 
 
 @feature
-def visit_length(known: Evidence, n: int) -> Number:
-    return known.visit[0]
-
-
-@feature
-def last_pause(known: Evidence, n: int) -> Number:
-    return known.visit[1]
-
-
-@feature
-def absence(known: Evidence, n: int) -> Number:
-    return known.visit[2]
-
-
-@feature
-def last_words(known: Evidence, n: int) -> Number:
-    return known.words[n, LAST]
-
-
-@feature
-def best_words(known: Evidence, n: int) -> Number:
-    return known.words[n, BEST]
-
-
-@feature
-def mean_words(known: Evidence, n: int) -> Number:
-    return known.words[n, MEAN]
-
-
-@feature
-def cubed_words(known: Evidence, n: int) -> Number:
-    return known.words[n, CUBES]
-
-
-@feature
 def history_words(known: Evidence, n: int) -> Number:
-    return known.history_matches[n] * score_scale(known.weights)
-
-
-@feature
-def own_times(known: Evidence, n: int) -> Number:
-    return known.own[n, habits.TIMES]
-
-
-@feature
-def own_faded(known: Evidence, n: int) -> Number:
-    return known.own[n, habits.FADED]
-
-
-@feature
-def own_lasting(known: Evidence, n: int) -> Number:
-    return known.own[n, habits.LASTING]
-
-
-@feature
-def own_weight(known: Evidence, n: int) -> Number:
-    return known.own[n, habits.WEIGHT]
+    return known.facts[e.HISTORY_MATCHES, n] * score_scale(known.weights)
 
 
 @feature
@@ -234,12 +160,12 @@ def own_days_ago(known: Evidence, n: int) -> Number:
 @feature
 def own_share(known: Evidence, n: int) -> Number:
     """Of the baskets since the user first had the item."""
-    return known.own[n, habits.TIMES] / (known.own[n, habits.OLDEST] + 1.0)
+    return known.facts[OWN + habits.TIMES, n] / (known.facts[OWN + habits.OLDEST, n] + 1.0)
 
 
 @feature
 def repeat_chance(known: Evidence, n: int) -> Number:
-    return known.own[n, habits.CHANCE] * score_scale(known.weights)
+    return known.facts[OWN + habits.CHANCE, n] * score_scale(known.weights)
 
 
 @feature
@@ -248,81 +174,58 @@ def item_repeat_rate(known: Evidence, n: int) -> Number:
 
 
 @feature
-def user_repeat_rate(known: Evidence, n: int) -> Number:
-    return known.own_repeat_rate
-
-
-@feature
-def user_baskets(known: Evidence, n: int) -> Number:
-    return known.own_baskets
-
-
-@feature
-def shared_baskets(known: Evidence, n: int) -> Number:
-    return known.baskets[n, baskets.BASKETS]
-
-
-@feature
-def adjacent_in_baskets(known: Evidence, n: int) -> Number:
-    return known.baskets[n, baskets.ADJACENT]
-
-
-@feature
 def basket_support(known: Evidence, n: int) -> Number:
-    return known.baskets[n, baskets.SUPPORT] / known.history
+    return known.facts[SHARED + baskets.SUPPORT, n] / known.history
 
 
 @feature
 def basket_share(known: Evidence, n: int) -> Number:
-    return known.baskets[n, baskets.BASKETS] / known.best_basket
+    return known.facts[SHARED + baskets.BASKETS, n] / known.best_basket
 
 
 @feature
 def basket_lift(known: Evidence, n: int) -> Number:
-    return known.baskets[n, baskets.BASKETS] / math.sqrt(1.0 + _item(known, n).people)
-
-
-@feature
-def walk_near_alike(known: Evidence, n: int) -> Number:
-    return known.walked[n, walk.NEAR_ALIKE]
-
-
-@feature
-def walk_next_alike(known: Evidence, n: int) -> Number:
-    return known.walked[n, walk.NEXT_ALIKE]
-
-
-@feature
-def usual_people(known: Evidence, n: int) -> Number:
-    return known.usual[0]
+    return known.facts[SHARED + baskets.BASKETS, n] / math.sqrt(1.0 + _item(known, n).people)
 
 
 @feature
 def people_gap(known: Evidence, n: int) -> Number:
-    return traits(_item(known, n), known.now)[0] - known.usual[0]
-
-
-@feature
-def usual_week(known: Evidence, n: int) -> Number:
-    return known.usual[1]
-
-
-@feature
-def usual_age(known: Evidence, n: int) -> Number:
-    return known.usual[2]
+    return traits(_item(known, n), known.now)[0] - known.facts[e.USUAL, n]
 
 
 @feature
 def age_gap(known: Evidence, n: int) -> Number:
-    return traits(_item(known, n), known.now)[2] - known.usual[2]
+    return traits(_item(known, n), known.now)[2] - known.facts[e.USUAL + 2, n]
 
 
-FEATURE_NAMES = tuple(function.__name__ for function in FEATURES)
-fill_feature = switch(FEATURES)
+# Each one's number, as live tables hold it.
+FEATURES = _FACTS | {function.__name__: e.FACTS + n for n, function in enumerate(_FUNCTIONS)}
+_COOCCURRENCE, _HISTORY_WORDS = FEATURES["log_cooccurrence"], FEATURES["history_words"]
+_fill = switch(_FUNCTIONS)
 
 
 def feature_numbers(names: Sequence[str]) -> I32:
-    """Where these are in `FEATURES`."""
-    if unknown := set(names) - set(FEATURE_NAMES):
+    if unknown := set(names) - set(FEATURES):
         raise NewerFormatError("a reranker", f"the feature {min(unknown)!r}")
-    return np.array([FEATURE_NAMES.index(name) for name in names], np.int32)
+    return np.array([FEATURES[name] for name in names], np.int32)
+
+
+@inner
+def describe(profile: Profile, found: Found, inputs: Array) -> tuple[F32, F32]:
+    """A padded row for each of a reranker's inputs, and what is added to each candidate's value."""
+    cooccurs = matches = False
+    for f in range(len(inputs)):
+        cooccurs |= inputs[f].feature == _COOCCURRENCE
+        matches |= inputs[f].feature == _HISTORY_WORDS
+    known, count = e.gather_evidence(profile, found, cooccurs, matches), len(found.items)
+    facts, table = known.facts, np.zeros((len(inputs), (count + WIDE - 1) & -WIDE), np.float32)
+    for f in range(len(inputs)):
+        row, number = table[f][:count], inputs[f].feature
+        for n in range(count if number < e.FACTS else 0):
+            row[n] = facts[number, n]
+        _fill(number - e.FACTS, known, row)
+    additions, novel = np.empty(count, np.float32), _NOVEL_WEIGHT * score_scale(known.weights)
+    for n in range(count):
+        dislikes = known.weights[heads.DISLIKES] * facts[heads.DISLIKES, n]
+        additions[n] = dislikes + novel * facts[e.NOVEL, n]
+    return table, additions

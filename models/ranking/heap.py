@@ -64,10 +64,10 @@ def in_order(items: I32, scores: F32) -> tuple[I32, F32]:
 
 
 @inner
-def unsorted(items: I32, scores: F32) -> tuple[I32, F32]:
-    """A heap's entries, without the places that were never filled."""
+def unsorted(items: I32, scores: F32) -> I32:
+    """A heap's items, without the places that were never filled."""
     count = 0
     for n in range(len(items)):
-        items[count], scores[count] = items[n], scores[n]
+        items[count] = items[n]
         count += scores[n] != -np.inf
-    return items[:count], scores[:count]
+    return items[:count]

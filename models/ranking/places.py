@@ -1,23 +1,15 @@
 """Where given items stand in a whole list, without making the list."""
 
-from typing import Any
-
 import numpy as np
 
 from freshrank.models.arrays import F32, I32
 from freshrank.models.kernels.jit import helper, inner
 from freshrank.models.kernels.vectors import address, store_wide, trailing_zeros
-from freshrank.models.online.tables import BLOCK, LiveModel
+from freshrank.models.online.tables import BLOCK
 from freshrank.models.ranking.heap import worse
-from freshrank.models.ranking.profile import Profile
-from freshrank.models.ranking.request import Request
-from freshrank.models.ranking.scan import Scan, eligible, next_block, uncertainty
+from freshrank.models.ranking.profile import eligible
+from freshrank.models.ranking.scan import Scan, next_block, uncertainty
 from freshrank.models.ranking.score import score_of
-
-
-@helper
-def _just_below(score: Any) -> Any:
-    return score - abs(score) * np.float32(1e-6) - np.float32(1e-30)
 
 
 @helper
@@ -33,38 +25,29 @@ def _first_beaten(items: I32, scores: F32, item: int, score: float) -> int:
 
 
 @inner
-def places(
-    live: LiveModel,
-    profile: Profile,
-    request: Request,
-    scan: Scan,
-    items: I32,
-    scores: F32,
-    most: int,
-) -> I32:
+def places(scan: Scan, items: I32, scores: F32, most: int) -> I32:
     """How many eligible items beat each of these, which are as `top_k` gave them.
 
     Those that more than `most` beat are left off the end, which spares the count most of its work.
     """
-    ledger, factors = live.ledger, live.factors
     # Of the items that beat each one, those that do not beat the one before it.
     counts, total, left = np.zeros(len(items), np.int32), 0, len(items)
     bounds, errors, block = np.empty(BLOCK, np.float32), np.empty(BLOCK, np.float32), -1
     while left:
-        floor = _just_below(scores[left - 1])
-        block, lanes = next_block(factors, profile, scan, block + 1, floor, False, bounds)
+        floor = scores[left - 1] - abs(scores[left - 1]) * np.float32(1e-6) - np.float32(1e-30)
+        block, lanes = next_block(scan, block + 1, floor, False, bounds)
         if lanes == 0:
             break
-        store_wide(address(errors, 0), 0, uncertainty(factors, scan, block))
+        store_wide(address(errors, 0), 0, uncertainty(scan, block))
         while lanes:
             lane, lanes = trailing_zeros(lanes), lanes & lanes - 1
             item = block * BLOCK + lane
-            if eligible(ledger, profile, request, item):
+            if eligible(scan.profile, item):
                 first = _first_beaten(items, scores, item, bounds[lane])
                 if first < left and not worse(
                     scores[first], items[first], bounds[lane] - errors[lane], item
                 ):
-                    exact = score_of(ledger, factors, profile, item)
+                    exact = score_of(scan.profile, item)
                     first = _first_beaten(items, scores, item, exact)
                     first += first < left and items[first] == item  # however its score rounds
                 if first < left:

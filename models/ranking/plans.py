@@ -11,16 +11,17 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from freshrank.models.arrays import F32
+from freshrank.models.arrays import F32, I64
 from freshrank.models.errors import NewerFormatError
-from freshrank.models.kernels.jit import helper, kernel
-from freshrank.models.kernels.vectors import WIDE
+from freshrank.models.kernels.jit import helper, inline
+from freshrank.models.kernels.pinning import pin
+from freshrank.models.kernels.vectors import WIDE, trailing_zeros
 from freshrank.models.online import tables as t
 from freshrank.models.online.recipe import Reranker
-from freshrank.models.online.tables import KNOTS, NONE, PLANS, SOURCES, Ledger, LiveModel, Rerankers
+from freshrank.models.online.tables import KNOTS, NONE, PLANS, SOURCES, Rerankers
+from freshrank.models.ranking.bits import WORD
 from freshrank.models.ranking.features import feature_numbers
-from freshrank.models.ranking.profile import Profile
-from freshrank.models.ranking.request import Kind, Request
+from freshrank.models.ranking.profile import Profile, eligible
 from freshrank.models.ranking.reranker import evaluate
 
 NEXT, AGAIN, TOGETHER, CONTENT, NEW = range(len(PLANS))
@@ -80,30 +81,42 @@ def values_of(reranker: Reranker, table: F32) -> F32:
     for start in range(0, count, _COLUMNS_AT_ONCE):
         some = table[:, start : start + _COLUMNS_AT_ONCE]
         padded = np.ascontiguousarray(np.pad(some, ((0, 0), (0, -some.shape[1] % WIDE))))
-        values[start : start + some.shape[1]] = evaluate(tables, NEXT, padded)[: some.shape[1]]
+        values[start : start + some.shape[1]] = evaluate(pin(tables), NEXT, padded)[: some.shape[1]]
     return values
 
 
-@kernel
-def is_repeating(ledger: Ledger) -> bool:
-    return bool(ledger.counters[t.REPEATS] > _REPEATING * ledger.counters[t.PAIRS])
+@inline
+def is_repeating(counters: I64) -> bool:
+    return bool(counters[t.REPEATS] > _REPEATING * counters[t.PAIRS])
 
 
 @helper
-def choose_plan(live: LiveModel, profile: Profile, request: Request) -> int:
+def _all_new(profile: Profile) -> bool:
+    """Whether a shelf narrows the choice to items that nobody has met, and words can tell."""
+    ledger, shelf = profile.live.ledger, profile.shelf
+    if not ((len(shelf.candidates) or len(shelf.allowed)) and ledger.counters[t.DESCRIBED]):
+        return False
+    for word in range(len(profile.mask)):  # popular items come first, so it soon knows
+        left = profile.mask[word]
+        while left:
+            item, left = word * WORD + trailing_zeros(left), left & left - 1
+            if ledger.items[item].people and eligible(profile, item):
+                return False
+    return True
+
+
+@helper
+def choose_plan(profile: Profile) -> int:
     """NONE if the first stage's order stands."""
-    plans = live.rerankers.plans
-    if not (request.reranked and len(profile.last_items) and plans[CONTENT].features):
+    plans, shelf, plan = profile.live.rerankers.plans, profile.shelf, profile.shelf.style.plan
+    if plan == NONE or not (len(profile.last_items) and plans[CONTENT].features):
         return NONE
-    if request.kind == Kind.TOGETHER.value:
-        return TOGETHER
-    if request.kind == Kind.PERSONAL.value:
-        repeats = plans[AGAIN].learnt or is_repeating(live.ledger)
-        if request.only_seen or (repeats and (request.include_seen or len(request.seen_types))):
+    if _all_new(profile):
+        return NEW
+    if plan == NEXT:
+        repeats = plans[AGAIN].learnt or is_repeating(profile.live.ledger.counters)
+        if shelf.only_seen or (repeats and (shelf.include_seen or len(shelf.seen_types))):
             return AGAIN
-        if plans[NEXT].features:
-            return NEXT
-    for novelty in profile.last_novelties:
-        if novelty:
-            return CONTENT
-    return NONE
+    if plan != CONTENT and plans[plan].features:
+        return plan
+    return CONTENT if profile.novel else NONE

@@ -3,19 +3,22 @@
 import numpy as np
 
 from freshrank.models.arrays import F32, I32
-from freshrank.models.kernels.jit import as_int, kernel
+from freshrank.models.kernels.jit import kernel
 from freshrank.models.online.atomics import load
 from freshrank.models.online.index import TINY, length
 from freshrank.models.online.tables import USERS, Factors, Ledger
 from freshrank.models.ranking.heap import best_first, empty_heap, offer
-from freshrank.models.ranking.profile import read_row
+from freshrank.models.ranking.person import read_row
 
 
 @kernel
 def similar_users(ledger: Ledger, factors: Factors, user: int, k: int) -> tuple[I32, F32]:
     """The users closest in direction to this one."""
-    users, scores = empty_heap(as_int(k))
-    own, row = np.empty(factors.users.shape[1], np.float32), np.empty_like(factors.users[user])
+    users, scores = empty_heap(k)
+    own, row = (
+        np.empty(factors.users.shape[1], np.float32),
+        np.empty(factors.users.shape[1], np.float32),
+    )
     read_row(ledger.users, factors.users, user, own)
     own_length = length(own)
     for other in range(load(ledger.counters, USERS)):

@@ -6,16 +6,17 @@ import numpy as np
 
 from freshrank.models.arrays import F32, I32, U8
 from freshrank.models.kernels.jit import as_int, helper, inner
+from freshrank.models.kernels.pinning import pin
 from freshrank.models.kernels.vectors import address
-from freshrank.models.online.tables import SOURCES, Factors, Ledger
+from freshrank.models.online.tables import SOURCES, Ledger
 from freshrank.models.online.tally import Tally, enter, new_tally
 from freshrank.models.ranking.baskets import BASKETS, shared_baskets
+from freshrank.models.ranking.bits import has
 from freshrank.models.ranking.content import shared_words
-from freshrank.models.ranking.habits import CHANCE, Habits, habits
+from freshrank.models.ranking.habits import CHANCE, habits
 from freshrank.models.ranking.heap import empty_heap, offer, unsorted
-from freshrank.models.ranking.profile import BLOCKED, Profile, has_bit
-from freshrank.models.ranking.request import Request
-from freshrank.models.ranking.scan import Scan, eligible, rough_top_k
+from freshrank.models.ranking.profile import Profile, eligible
+from freshrank.models.ranking.scan import Scan, rough_top_k
 from freshrank.models.ranking.walk import VOTE, WALK, walk
 
 _FACTORS, _WALK, _SIMILAR_USERS, _TREND, _OWN, _BASKETS, _WORDS = range(len(SOURCES))
@@ -32,21 +33,20 @@ class Found(NamedTuple):
     sources: U8  # the first that offered each
     walked: Tally
     baskets: Tally
-    habits: Habits
+    own: Tally
+    habits: tuple[float, float]  # the user's baskets, and their share of repeats
 
 
 @inner
 def _contenders(profile: Profile, tally: Tally, column: int) -> tuple[I32, F32]:
-    """The items that are not blocked and have a sum above zero, with no branch to mispredict."""
+    """The mask's items that have a sum above zero, with no branch to mispredict."""
     most, width = as_int(tally.keys[0]), tally.sums.shape[1]
     items, sums = np.empty(most, np.int32), np.empty(most, np.float32)
     keys, given = address(tally.keys, 1), address(tally.sums, width + column)
-    count, limit = np.uint64(0), np.uint64(profile.items)
+    count, mask = np.uint64(0), profile.mask
     for at in range(most):
-        item = min(np.uint64(keys[at]), limit)  # NONE too lies beyond the last
-        items[count], sums[count] = item, given[at * width]
-        is_open = (item < limit) & ~has_bit(profile.bitmaps, BLOCKED, as_int(item))
-        count += np.uint64(is_open & (given[at * width] >= _ABOVE_ZERO))
+        items[count], sums[count] = keys[at], given[at * width]
+        count += np.uint64(has(mask, keys[at]) & (given[at * width] >= _ABOVE_ZERO))
     return items[:count], sums[:count]
 
 
@@ -65,9 +65,7 @@ def _likely_floor(sums: F32, count: int) -> np.float32:
 
 
 @inner
-def _best(
-    ledger: Ledger, profile: Profile, request: Request, tally: Tally, column: int, count: int
-) -> I32:
+def _best(profile: Profile, tally: Tally, column: int, count: int) -> I32:
     if count == 0 or tally.keys[0] == 0:
         return tally.keys[:0]
     items, scores = empty_heap(count)
@@ -77,14 +75,14 @@ def _best(
     for upper in (True, False):
         for n in range(len(found) if scores[0] < likely else 0):
             wanted = ((sums[n] >= likely) == upper) & (sums[n] >= scores[0])
-            if wanted and eligible(ledger, profile, request, as_int(found[n])):
+            if wanted and eligible(profile, found[n]):
                 offer(items, scores, found[n], sums[n])
-    return unsorted(items, scores)[0]
+    return unsorted(items, scores)
 
 
 @inner
 def _fast_trend(ledger: Ledger, items: int) -> Tally:
-    hot, hottest = new_tally(as_int(len(ledger.hot)), items, as_int(1)), 0.0
+    hot, hottest = new_tally(len(ledger.hot), items, 1), 0.0
     for entry in ledger.hot:
         hottest = max(hottest, entry.heat)
     for entry in ledger.hot:
@@ -93,46 +91,38 @@ def _fast_trend(ledger: Ledger, items: int) -> Tally:
     return hot
 
 
-@helper
-def _take(chosen: Tally, items: I32, source: int) -> None:
-    for item in items:
-        at = enter(chosen, item)
-        chosen.sums[at, 0] = chosen.sums[at, 0] or source + 1
-
-
 @inner
-def find_candidates(
-    ledger: Ledger, factors: Factors, profile: Profile, request: Request, scan: Scan, wanted: I32
-) -> Found:
-    """`wanted` says how many each source offers."""
-    quotas, count = wanted.astype(np.int64), profile.items
-    quotas[_WORDS] = max(quotas[_WORDS], _NOVEL_WORDS * profile.last_novelties.any())
-    quotas[_OWN] = max(quotas[_OWN], _ONLY_OWN * request.only_seen)
-    nothing = new_tally(as_int(0), as_int(0), as_int(16))
-    walks = quotas[_WALK] + quotas[_SIMILAR_USERS]
-    walked = walk(ledger, profile, request.user) if walks else nothing
-    baskets = shared_baskets(ledger, profile) if quotas[_BASKETS] else nothing
-    own = habits(ledger, request, count) if quotas[_OWN] else Habits(nothing, 0, 0.0)
-    words = shared_words(ledger, profile) if quotas[_WORDS] else nothing
-    hot = _fast_trend(ledger, count) if quotas[_TREND] else nothing
-
-    chosen = new_tally(quotas.sum(), count, as_int(1))
+def find_candidates(scan: Scan, quotas: I32) -> Found:
+    """`quotas` says how many each source offers."""
+    profile, count, live = scan.profile, scan.profile.person.items, scan.profile.live
+    of_words = max(quotas[_WORDS], _NOVEL_WORDS * profile.novel)
+    of_own = max(quotas[_OWN], _ONLY_OWN * profile.shelf.only_seen)
+    nothing = new_tally(0, 0, 0)
+    walked = walk(profile) if quotas[_WALK] + quotas[_SIMILAR_USERS] else nothing
+    baskets = shared_baskets(profile) if quotas[_BASKETS] else nothing
+    own, of_user = habits(profile) if of_own else (nothing, (0.0, 0.0))
+    words = shared_words(profile) if of_words else nothing
+    hot = _fast_trend(live.ledger, count) if quotas[_TREND] else nothing
+    best = rough_top_k(scan, quotas[_FACTORS])
     # An item is put down to the most particular source that offers it.
-    for source, tally, column in ((_OWN, own.items, CHANCE), (_BASKETS, baskets, BASKETS)):
-        _take(chosen, _best(ledger, profile, request, tally, column, quotas[source]), source)
-    best = rough_top_k(ledger, factors, profile, request, scan, quotas[_FACTORS])
-    others = (
-        (_WALK, walked, WALK),
-        (_SIMILAR_USERS, walked, VOTE),
-        (_WORDS, words, 0),
-        (_TREND, hot, 0),
+    offers = (
+        (_OWN, _best(profile, own, CHANCE, of_own)),
+        (_BASKETS, _best(profile, baskets, BASKETS, quotas[_BASKETS])),
+        (_FACTORS, best if live.factors.items.shape[1] else best[:0]),
+        (_WALK, _best(profile, walked, WALK, quotas[_WALK])),
+        (_SIMILAR_USERS, _best(profile, walked, VOTE, quotas[_SIMILAR_USERS])),
+        (_WORDS, _best(profile, words, 0, of_words)),
+        (_TREND, _best(profile, hot, 0, quotas[_TREND])),
+        (_TREND, best),  # with no factors, the score is the trend
     )
-    if factors.items.shape[1]:
-        _take(chosen, best, _FACTORS)
-    for source, tally, column in others:
-        _take(chosen, _best(ledger, profile, request, tally, column, quotas[source]), source)
-    _take(chosen, best, _TREND)  # with no factors, the score is the trend
-    sources = np.empty(chosen.keys[0], np.uint8)
-    for n in range(len(sources)):
-        sources[n] = chosen.sums[n + 1, 0] - 1
-    return Found(chosen.keys[1 : len(sources) + 1], sources, walked, baskets, own)
+    most = 0
+    for _, items in offers:
+        most += len(items)
+    chosen, sources = new_tally(most, count, 0), np.empty(most, np.uint8)
+    for source, items in offers:
+        for item in items:
+            before = chosen.keys[0]
+            if enter(chosen, item) > before:
+                sources[before] = source
+    count = chosen.keys[0]
+    return pin(Found(chosen.keys[1 : count + 1], sources[:count], walked, baskets, own, of_user))

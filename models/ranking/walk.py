@@ -15,21 +15,22 @@ from typing import Any
 
 import numpy as np
 
-from freshrank.models.arrays import F32, I32
+from freshrank.models.arrays import F32, I32, I64
 from freshrank.models.kernels import vectors
-from freshrank.models.kernels.jit import as_int, borrowing, helper, inner
+from freshrank.models.kernels.jit import borrowing, helper, inner
 from freshrank.models.kernels.vectors import LANES, Vector, address, unit
 from freshrank.models.online.atomics import fence, load
 from freshrank.models.online.clock import moment
 from freshrank.models.online.tables import LIKED, NONE, USERS, Ledger
 from freshrank.models.online.tally import Tally, enter, new_tally
+from freshrank.models.ranking.bits import has
 from freshrank.models.ranking.heap import best_first, empty_heap, offer
-from freshrank.models.ranking.profile import MET, Profile, has_bit
+from freshrank.models.ranking.profile import Profile
 
 # What is summed for each item: the steps on and back from the last item, the steps from all last
 # items with a quick fade and with a slow one, and the votes. The last two count a history by how
 # many of the items around the start are the user's too: both ways, and forward alone.
-FORWARD, BACKWARD, NEAR, WALK, VOTE, NEAR_ALIKE, NEXT_ALIKE, _SPARE = range(LANES)
+FORWARD, BACKWARD, NEAR, WALK, VOTE, NEAR_ALIKE, NEXT_ALIKE, SUMS = range(LANES)
 
 _ITEMS, _CLOSE_ITEMS = 12, 3
 _CLOSE_EVENTS, _EVENTS, _SKIPS = 48, 8, 8
@@ -39,18 +40,17 @@ _VOTERS, _VOTES = 12, 20
 _STARTS = _CLOSE_ITEMS * _CLOSE_EVENTS + (_ITEMS - _CLOSE_ITEMS) * _EVENTS
 
 
-@helper
-def distinct_items(items: I32, out: I32) -> int:
-    """Copy the first distinct items into `out`, and count them."""
-    count = 0
+@inner
+def distinct_items(items: I32, most: int) -> I32:
+    """The first ones."""
+    found, count = np.empty(most, np.int32), 0
     for item in items:
-        is_new = count < len(out)
+        is_new = count < most
         for n in range(count):
-            is_new &= out[n] != item
+            is_new &= found[n] != item
         if is_new:
-            out[count] = item
-            count += 1
-    return count
+            found[count], count = item, count + 1
+    return found[:count]
 
 
 @helper
@@ -89,9 +89,7 @@ def _starts(ledger: Ledger, user: int, items: I32) -> tuple[I32, I32]:
 
 
 @helper
-def _around(
-    ledger: Ledger, profile: Profile, start: Any, items: I32, gains: F32
-) -> tuple[int, int, int]:
+def _around(events: Any, met: I64, start: Any, items: I32, gains: F32) -> tuple[int, int, int]:
     """List the liked items after an event and then before it, each with 1 ÷ places stepped.
 
     Gives how many came after it, how many there are, and how many of them the user has met.
@@ -103,11 +101,11 @@ def _around(
             row = event.user_after if direction == FORWARD else event.user_before
             if row == NONE:
                 break
-            event = ledger.events[row]
+            event = events[row]
             item = event.item
-            if event.flags & LIKED and 0 <= item < profile.items:
+            if event.flags & LIKED and item != NONE:
                 items[count], gains[count] = item, np.float32(1.0) / np.float32(step)
-                count, shared = count + 1, shared + has_bit(profile.bitmaps, MET, item)
+                count, shared = count + 1, shared + has(met, item)
     return later, count, shared
 
 
@@ -127,14 +125,14 @@ def _vote(ledger: Ledger, voters: I32, weights: F32, met: Tally) -> None:
 
 
 @inner
-def walk(ledger: Ledger, profile: Profile, user: int) -> Tally:
+def walk(profile: Profile) -> Tally:
     """The items that the walk meets."""
+    ledger, own = profile.live.ledger, profile.met
     events, parameters = ledger.events, ledger.parameters[0]
-    met = new_tally(as_int(2 * _STEPS * _STARTS + _VOTERS * _VOTES), profile.items, as_int(LANES))
-    people = new_tally(as_int(_STARTS), load(ledger.counters, USERS), as_int(1))
-    items = np.empty(_ITEMS, np.int32)
-    items = items[: distinct_items(profile.last_items, items)]
-    starts, taken = _starts(ledger, user, items)
+    met = new_tally(2 * _STEPS * _STARTS + _VOTERS * _VOTES, profile.person.items, LANES)
+    people = new_tally(_STARTS, load(ledger.counters, USERS), 1)
+    items = distinct_items(profile.last_items, _ITEMS)
+    starts, taken = _starts(ledger, profile.person.user, items)
     around, gains = np.empty(2 * _STEPS, np.int32), np.empty(2 * _STEPS, np.float32)
     near = fade = np.float32(1.0)
     for n in range(len(items)):
@@ -143,7 +141,7 @@ def walk(ledger: Ledger, profile: Profile, user: int) -> Tally:
             start = events[starts[n, place]]
             age = np.float32((parameters.now - moment(ledger, start)) / parameters.horizon)
             weight = np.float32(scale * (0.3 + math.exp(-min(age, np.float32(20.0)))))
-            later, count, shared = _around(ledger, profile, start, around, gains)
+            later, count, shared = _around(events, own, start, around, gains)
             alike = np.float32((0.3 + shared) ** 2)
             people.sums[enter(people, start.user), 0] += weight * fade
             both = unit(NEAR) * near + unit(WALK) * fade + unit(NEAR_ALIKE) * (near * alike)
@@ -155,7 +153,7 @@ def walk(ledger: Ledger, profile: Profile, user: int) -> Tally:
                 _add(met, around[step], backward * gains[step])
         near, fade = near * np.float32(_NEAR_FADE), fade * np.float32(_FADE)
 
-    voters, weights = empty_heap(as_int(_VOTERS))
+    voters, weights = empty_heap(_VOTERS)
     for at in range(1, people.keys[0] + 1):
         if people.keys[at] != NONE:
             events_of = ledger.users[people.keys[at]].count - ledger.users[people.keys[at]].idle

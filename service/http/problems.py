@@ -12,7 +12,9 @@ from starlette.exceptions import HTTPException
 from starlette.requests import ClientDisconnect
 
 from freshrank.files import BadFileError, FileTooLargeError
+from freshrank.lists.scenarios import UnknownScenarioError
 from freshrank.models.errors import BehindError, FreshrankError, InvalidInputError
+from freshrank.store.live.read.items import UnknownItemError
 from freshrank.store.live.read.ratings import NoRatingsError
 from freshrank.store.records.events import FieldError
 
@@ -36,10 +38,6 @@ class ProblemError(Exception):
 
 def unknown_user(user: str, field: str = "user") -> ProblemError:
     return ProblemError(404, f"{field}: {user!r} has no events; check the id")
-
-
-def unknown_item(item: str) -> ProblemError:
-    return ProblemError(404, f"item: {item!r} is unknown or deleted; check the id")
 
 
 def problem(
@@ -102,6 +100,8 @@ def answer(error: Exception) -> Response:
             return problem(422, str(error), report=error.report.model_dump())
         case InvalidInputError():
             return problem(422, str(error))
+        case UnknownItemError() | UnknownScenarioError():
+            return problem(404, str(error))
         case NoRatingsError():
             return problem(409, str(error))
         case BehindError():

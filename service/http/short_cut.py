@@ -12,14 +12,14 @@ from urllib.parse import unquote_plus
 
 from pydantic_core import from_json
 
-from freshrank.lists.page import Draft, is_long
-from freshrank.lists.requests.queries import ListQuery
+from freshrank.lists.page import Draft
 from freshrank.service.context import Context
 from freshrank.service.host import Host
-from freshrank.service.routes.lists import LIST_ROUTES, NEEDS, ListRoute, served
+from freshrank.service.routes.lists import LIST_ROUTES, NEEDS, served
 from freshrank.store.records.positions import parse_position
 
 Asked = tuple[bytes, dict[bytes, bytes], bytes]  # a request's URL, headers and body
+_Work = tuple[Context, Draft]
 
 SMALL_BYTES = 8192
 _PATHS = {path.encode(): path for path in LIST_ROUTES}
@@ -63,7 +63,7 @@ class ShortCut:
         """Each list as JSON, unless the route must answer. See `Draft` for why they go in step."""
         start = perf_counter()
         works: list[Any] = list(asked)
-        for step in (self._check, self._draft, self._rank, served):
+        for step in (self._draft, self._prepare, self._rank, served):
             for n, work in enumerate(works):
                 try:
                     works[n] = work and step(*work)
@@ -76,9 +76,7 @@ class ShortCut:
             self._host.metrics.answered(method, _PATHS[raw_path], 200, seconds, times)
         return works
 
-    def _check(
-        self, url: bytes, headers: dict[bytes, bytes], body: bytes
-    ) -> tuple[Context, ListRoute, ListQuery] | None:
+    def _draft(self, url: bytes, headers: dict[bytes, bytes], body: bytes) -> _Work | None:
         if self._host.draining:
             return None
         context = self._contexts[self._host.access.admit(headers, NEEDS).tenant]
@@ -88,18 +86,14 @@ class ShortCut:
             query = route.in_body.model_validate(from_json(body))
         else:
             query = route.in_url.model_validate(_parameters(query_string, _LISTS[route.in_url]))
-        return context, route, context.checked(query)
-
-    def _draft(
-        self, context: Context, route: ListRoute, query: ListQuery
-    ) -> tuple[Context, ListQuery, Draft] | None:
-        state, after = context.view.state, query.after
-        if (after and state.position < parse_position(after)) or is_long(state, query):
+        state, after = context.view.state, context.checked(query).after
+        if after and state.position < parse_position(after):
             return None
-        draft = route.draft(state, query)
-        return (context, query, draft) if draft else None
+        draft = Draft(state, route.kind, query)
+        return None if draft.is_long() else (context, draft)
 
-    def _rank(
-        self, context: Context, query: ListQuery, draft: Draft
-    ) -> tuple[Context, ListQuery, Draft]:
-        return context, query, draft.rank()
+    def _prepare(self, context: Context, draft: Draft) -> _Work:
+        return context, draft.prepare()
+
+    def _rank(self, context: Context, draft: Draft) -> _Work:
+        return context, draft.rank()

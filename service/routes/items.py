@@ -8,7 +8,6 @@ from pydantic import BaseModel, BeforeValidator, Field, PlainValidator, StrictBo
 from freshrank.service.context import Context, Ctx
 from freshrank.service.http import answers
 from freshrank.service.http.bodies import JsonRoute
-from freshrank.service.http.problems import unknown_item
 from freshrank.service.routes import Wait, make_router, written
 from freshrank.store.live.read import attributes, items
 from freshrank.store.records.attributes import (
@@ -103,13 +102,13 @@ class AttributeNames(BaseModel):
 
 async def _get(context: Context, item: str, after: str | None) -> Response:
     if (found := items.describe_item(await context.state(after), item)) is None:
-        raise unknown_item(item)
+        raise items.UnknownItemError(item)
     return answers.json(found)
 
 
 async def _delete(context: Context, item: str, wait: bool) -> Response:
     if not await context.knows(lambda state: items.has_item(state, item)):
-        raise unknown_item(item)
+        raise items.UnknownItemError(item)
     return await context.stored(await context.storage.delete_item(item), wait)
 
 

@@ -1,88 +1,30 @@
 """Recommendations, and the other ranked lists. None of these touches Redis."""
 
-from collections.abc import Callable
-from typing import Annotated, Any, Literal, NamedTuple
+from typing import Annotated, Any, Literal, NamedTuple, cast, get_origin
 
 import msgspec
 from fastapi import Query, Response
-from pydantic import BaseModel, BeforeValidator, Field
+from pydantic import BaseModel, BeforeValidator, Field, create_model
 
-from freshrank.lists import page as lists
-from freshrank.lists.requests.queries import (
-    ListQuery,
-    RecommendQuery,
-    SimilarItemsQuery,
-    TogetherQuery,
-)
+from freshrank.lists.kinds import KINDS, Kind
+from freshrank.lists.page import Draft
+from freshrank.lists.requests.queries import ListQuery, RecommendQuery
 from freshrank.lists.requests.rules import JsonRules
-from freshrank.lists.scenarios import PLAIN, UnknownScenarioError
+from freshrank.lists.scenarios import PLAIN
 from freshrank.service.context import Context, Ctx
 from freshrank.service.http import answers
 from freshrank.service.http.access import Need
-from freshrank.service.http.problems import ProblemError, unknown_item, unknown_user
+from freshrank.service.http.problems import unknown_user
 from freshrank.service.routes import NoQuery, make_router
 from freshrank.service.routes.rules import RulesRoute, UrlRules
 from freshrank.store.live.read import ratings, users
 from freshrank.store.records.attributes import Value
-from freshrank.store.records.fields import MAX_LIST_LENGTH, After, Id, Ids, Page, listed
+from freshrank.store.records.fields import After, Id, Ids, Page, listed
 
 NEEDS: Need = "api"
 router = make_router("/v1", "recommendations", NEEDS, RulesRoute)
 
 _encode = msgspec.json.Encoder().encode
-
-
-class RecommendInUrl(UrlRules, RecommendQuery):
-    pass
-
-
-class RecommendIn(JsonRules, RecommendQuery):
-    """The fields of a query, as JSON of exactly these types."""
-
-
-class TrendingInUrl(UrlRules, ListQuery):
-    pass
-
-
-class TrendingIn(JsonRules, ListQuery):
-    """The fields of a query, as JSON of exactly these types."""
-
-
-class SimilarItemsInUrl(UrlRules, SimilarItemsQuery):
-    pass
-
-
-class SimilarItemsIn(JsonRules, SimilarItemsQuery):
-    """The fields of a query, as JSON of exactly these types."""
-
-
-class TogetherInUrl(UrlRules, TogetherQuery):
-    pass
-
-
-class TogetherIn(JsonRules, TogetherQuery):
-    """The fields of a query, as JSON of exactly these types."""
-
-    item: Annotated[
-        list[Id],
-        Field(min_length=1, max_length=MAX_LIST_LENGTH),
-        BeforeValidator(listed, json_schema_input_type=Id | Ids),
-    ] = Field(description="What is in the basket. Unknown items are ignored.")
-
-
-class ListRoute(NamedTuple):
-    draft: Callable[[Any, Any], lists.Draft | None]
-    in_url: type[ListQuery]
-    in_body: type[ListQuery]
-
-
-# `ShortCut` answers these by itself wherever it can.
-LIST_ROUTES = {
-    "/v1/recommend": ListRoute(lists.draft_personal, RecommendInUrl, RecommendIn),
-    "/v1/trending": ListRoute(lists.draft_trending, TrendingInUrl, TrendingIn),
-    "/v1/similar/items": ListRoute(lists.draft_similar, SimilarItemsInUrl, SimilarItemsIn),
-    "/v1/together": ListRoute(lists.draft_together, TogetherInUrl, TogetherIn),
-}
 
 
 class SimilarUsersQuery(Page):
@@ -144,93 +86,67 @@ class Predictions(BaseModel):
     items: list[Prediction]
 
 
-def served(context: Context, query: ListQuery, ranked: lists.Draft) -> bytes:
+class ListRoute(NamedTuple):
+    kind: Kind
+    in_url: type[ListQuery]
+    in_body: type[ListQuery]
+
+
+def served(context: Context, ranked: Draft) -> bytes:
     """A list as JSON, counted as served unless it is a preview."""
     found = ranked.finish()
-    if query.scenario == PLAIN:
+    if ranked.query.scenario == PLAIN:
         del found["id"]
     else:
         context.lists.count(found["id"])
     return _encode(found)
 
 
-async def _list(context: Context, draft: Callable[..., Any], query: ListQuery) -> Response:
-    state = await context.state(context.checked(query).after)
+async def _list(context: Context, kind: Kind, query: ListQuery) -> Response:
+    draft = Draft(await context.state(context.checked(query).after), kind, query)
 
     def answer() -> bytes:
-        if (found := draft(context.view.state, query)) is None:
-            raise unknown_item(getattr(query, "item", ""))
-        return served(context, query, found.rank())
+        return served(context, draft.prepare().rank())
 
-    try:
-        body = await context.scan(answer) if lists.is_long(state, query) else answer()
-    except UnknownScenarioError as error:
-        raise ProblemError(404, str(error)) from None
+    body = await context.scan(answer) if draft.is_long() else answer()
     return Response(body, media_type="application/json")
 
 
-@router.get("/recommend", response_model=Recommendations)
-async def recommend(context: Ctx, query: Annotated[RecommendInUrl, Query()]) -> Response:
-    """The best items for a user or a visitor. Repeat a parameter to give a list."""
-    return await _list(context, lists.draft_personal, query)
+def _types(kind: Kind) -> ListRoute:
+    name, fields = kind.name.title().replace("_", ""), dict[str, Any]()
+    if (item := kind.query.model_fields.get("item")) and get_origin(item.annotation) is list:
+        one_or_many = BeforeValidator(listed, json_schema_input_type=Id | Ids)
+        described = Field(description=item.description)
+        fields["item"] = Annotated[item.rebuild_annotation(), one_or_many], described
+    about = "The fields of a query, as JSON of exactly these types."
+    in_url = create_model(f"{name}InUrl", __base__=(UrlRules, kind.query))
+    in_body = create_model(f"{name}In", __base__=(JsonRules, kind.query), __doc__=about, **fields)
+    return ListRoute(kind, cast(Any, in_url), cast(Any, in_body))
 
 
-@router.post("/recommend", response_model=Recommendations)
-async def recommend_by_body(context: Ctx, body: RecommendIn, _: NoQuery) -> Response:
-    """The best items for a user or a visitor, with rules and lists as JSON."""
-    return await _list(context, lists.draft_personal, body)
+def _add_routes(kind: Kind, in_url: Any, in_body: Any) -> None:
+    answer = Recommendations if kind.query is RecommendQuery else Items
+    as_url = f"{kind.summary}. {kind.hint}".strip()
+    as_json = f"{kind.summary}, with rules and lists as JSON."
+
+    @router.get(kind.path, name=kind.name, description=as_url, response_model=answer)
+    async def by_url(context: Ctx, query: Annotated[in_url, Query()]) -> Response:
+        return await _list(context, kind, query)
+
+    @router.post(kind.path, name=f"{kind.name}_by_body", description=as_json, response_model=answer)
+    async def by_body(context: Ctx, body: in_body, _: NoQuery) -> Response:
+        return await _list(context, kind, body)
+
+    @router.needing("admin").post(f"/admin/preview{kind.path}", include_in_schema=False)
+    async def preview(context: Ctx, body: in_body, _: NoQuery) -> Response:
+        """For the console alone: a list by its body's rules only, which is counted nowhere."""
+        return await _list(context, kind, body.model_copy(update={"scenario": PLAIN}))
 
 
-@router.get("/trending", response_model=Items)
-async def trending(context: Ctx, query: Annotated[TrendingInUrl, Query()]) -> Response:
-    """The items that the most people wanted lately."""
-    return await _list(context, lists.draft_trending, query)
-
-
-@router.post("/trending", response_model=Items)
-async def trending_by_body(context: Ctx, body: TrendingIn, _: NoQuery) -> Response:
-    """The items that the most people wanted lately, with rules and lists as JSON."""
-    return await _list(context, lists.draft_trending, body)
-
-
-@router.get("/similar/items", response_model=Items)
-async def similar_items(context: Ctx, query: Annotated[SimilarItemsInUrl, Query()]) -> Response:
-    """Items that the same people like."""
-    return await _list(context, lists.draft_similar, query)
-
-
-@router.post("/similar/items", response_model=Items)
-async def similar_items_by_body(context: Ctx, body: SimilarItemsIn, _: NoQuery) -> Response:
-    """Items that the same people like, with rules and lists as JSON."""
-    return await _list(context, lists.draft_similar, body)
-
-
-@router.get("/together", response_model=Items)
-async def together(context: Ctx, query: Annotated[TogetherInUrl, Query()]) -> Response:
-    """What goes into the same basket as these items. Repeat `item` for a whole cart."""
-    return await _list(context, lists.draft_together, query)
-
-
-@router.post("/together", response_model=Items)
-async def together_by_body(context: Ctx, body: TogetherIn, _: NoQuery) -> Response:
-    """What goes into the same basket as these items, with rules and lists as JSON."""
-    return await _list(context, lists.draft_together, body)
-
-
-def _add_preview(path: str, route: ListRoute) -> None:
-    """For the console alone: a list by its body's rules only, which is counted nowhere."""
-    body_type: Any = route.in_body
-
-    @router.needing("admin").post(
-        f"/admin/preview{path.removeprefix(router.prefix)}", include_in_schema=False
-    )
-    async def preview(context: Ctx, body: body_type, _: NoQuery) -> Response:
-        query: ListQuery = body
-        return await _list(context, route.draft, query.model_copy(update={"scenario": PLAIN}))
-
-
-for _path, _route in LIST_ROUTES.items():
-    _add_preview(_path, _route)
+# `ShortCut` answers these by itself wherever it can.
+LIST_ROUTES = {router.prefix + kind.path: _types(kind) for kind in KINDS}
+for _route in LIST_ROUTES.values():
+    _add_routes(*_route)
 
 
 @router.get("/similar/users", response_model=Users)

@@ -12,8 +12,8 @@ from fastapi import Query, Response
 from fastapi.responses import StreamingResponse
 
 from freshrank.lists import page as lists
+from freshrank.lists.kinds import RECOMMEND
 from freshrank.lists.requests.queries import ListQuery, RecommendQuery
-from freshrank.lists.scenarios import UnknownScenarioError
 from freshrank.service.context import Ctx
 from freshrank.service.http.problems import ProblemError
 from freshrank.service.routes import make_router
@@ -48,10 +48,7 @@ async def recommend_to_all(context: Ctx, query: Annotated[MailingQuery, Query()]
     state = await context.state(context.checked(query).after)
     given = {name: getattr(query, name) for name in query.model_fields_set}
     template = RecommendQuery.model_construct(set(given), **given)
-    try:
-        k = len((await context.scan(lambda: lists.recommend(state, template)))["items"])
-    except UnknownScenarioError as error:
-        raise ProblemError(404, str(error)) from None
+    k = len((await context.scan(lambda: lists.recommend(state, template)))["items"])
     rows, active = users.user_counts(state)
     step = max(_BATCH_ITEMS // max(k, 10), 1)
 
@@ -61,18 +58,15 @@ async def recommend_to_all(context: Ctx, query: Annotated[MailingQuery, Query()]
         live = context.view.state
         named = users.user_ids(state, start, min(start + step, rows))
         named = [user for user in named if live is state or users.has_user(live, user)]
-        drafts = [
-            lists.draft_personal(live, template.model_copy(update={"user": user})) for user in named
-        ]
+        queries = (template.model_copy(update={"user": user}) for user in named)
+        drafts = [lists.Draft(live, RECOMMEND, query).prepare() for query in queries]
         ranked = [draft.rank() for draft in drafts]
         answers = [{"user": user} | one.finish() for user, one in zip(named, ranked, strict=True)]
         return _lines(answers), [answer["id"] for answer in answers]
 
     async def stream() -> AsyncIterator[bytes]:
-        starts, pending = (
-            iter(range(0, rows, step)),
-            deque[asyncio.Future[tuple[bytes, list[str]]]](),
-        )
+        starts = iter(range(0, rows, step))
+        pending = deque[asyncio.Future[tuple[bytes, list[str]]]]()
         try:
             while True:
                 for start in islice(starts, _BATCHES - len(pending)):

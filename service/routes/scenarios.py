@@ -90,10 +90,6 @@ class Results(BaseModel):
     series: Series
 
 
-def unknown_scenario(name: str) -> ProblemError:
-    return ProblemError(404, str(UnknownScenarioError(name)))
-
-
 def _described(name: str, stored: StoredScenario) -> dict[str, Any]:
     since = format_timestamp(position_time_us(stored.position))
     return {"name": name, "since": since, **msgspec.json.decode(stored.body)}
@@ -105,7 +101,7 @@ async def _change(context: Context, name: str, body: str | None, wait: bool) -> 
     current, state = await context.reached(head), context.view.state
     stored = stored_scenarios(state)
     if current and body is None and name not in stored:
-        raise unknown_scenario(name)
+        raise UnknownScenarioError(name)
     if current and name in stored and stored[name].body == body:
         return await context.stored(head, wait)
     if body is not None and name not in stored and len(stored) >= MAX_SCENARIOS:
@@ -140,7 +136,7 @@ async def put_scenario(
 async def get_scenario(context: Ctx, name: Name, query: Annotated[After, Query()]) -> Response:
     """One scenario, as it was put."""
     if (stored := stored_scenarios(await context.state(query.after)).get(name)) is None:
-        raise unknown_scenario(name)
+        raise UnknownScenarioError(name)
     return Response(stored.body, media_type="application/json")
 
 
@@ -153,8 +149,5 @@ async def delete_scenario(context: Ctx, name: Name, query: Annotated[Wait, Query
 @router.get("/scenarios/{name}/results", response_model=Results)
 async def scenario_results(context: Ctx, name: Name, query: Annotated[After, Query()]) -> Response:
     """What each variant has earned since the last change. Read it as often as you like."""
-    try:
-        scenario = scenario_named(await context.state(query.after), name)
-    except UnknownScenarioError:
-        raise unknown_scenario(name) from None
+    scenario = scenario_named(await context.state(query.after), name)
     return answers.json(await results_of(context, scenario))

@@ -10,13 +10,13 @@ little room. To gain a bit, a block is copied, and the directory pointed at the 
 """
 
 import struct
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from llvmlite import ir
 from numba import types
 
-from freshrank.models.arrays import I64, U8
+from freshrank.models.arrays import I32, I64, U8, Array
 from freshrank.models.kernels.jit import as_int, helper, instruction
 from freshrank.models.online.atomics import load
 from freshrank.store.live.ids import IdTable
@@ -32,6 +32,17 @@ KIND = ~CODE
 CODE_BYTES = 4
 _SHIFTS = 7 * np.arange(CODE_BYTES)
 _MINUS, _ZERO = b"-0"
+
+
+class Catalogue(NamedTuple):
+    """All that filters and answers read of items."""
+
+    attributes: Attributes
+    values: IdTable
+    ids: IdTable
+    titles: U8
+    items: Array
+    categories: I32
 
 
 def number_cell(number: float) -> int | None:

@@ -10,11 +10,13 @@ from typing import Annotated, Any, NamedTuple, TypeVar, get_type_hints
 import numpy as np
 
 from freshrank.models.arrays import F32, I64, U8
+from freshrank.models.kernels.pinning import pin
 from freshrank.models.online import tables as t
-from freshrank.models.online.pinning import pin
 from freshrank.models.online.recipe import Recipe
 from freshrank.models.online.tables import Shape, Table
-from freshrank.models.ranking.features import feature_numbers
+from freshrank.models.ranking.features import FEATURES, feature_numbers
+from freshrank.models.ranking.heads import live_model
+from freshrank.store.live.cells import Catalogue
 from freshrank.store.live.ids import Ids, IdTable
 from freshrank.store.live.memory import Layout, Memory, NoSpaceError
 from freshrank.store.live.rules import Attributes, Outcomes, Scenarios
@@ -99,7 +101,9 @@ def layout_digest() -> str:
         (name, np.dtype(dtype).descr, rows(sample) if callable(rows) else rows, row(sample))
         for name, (dtype, rows, row) in TABLES.items()
     ]
-    return hashlib.sha256(repr((_MEANING, tables, asdict(About()))).encode()).hexdigest()[:16]
+    return hashlib.sha256(repr((_MEANING, tables, FEATURES, asdict(About()))).encode()).hexdigest()[
+        :16
+    ]
 
 
 _GROWING = {name: table.rows for name, table in TABLES.items() if isinstance(table.rows, str)}
@@ -196,11 +200,14 @@ class State:
         self.attributes: Attributes = group("attributes")
         self.scenarios: Scenarios = group("scenarios")
         self.outcomes: Outcomes = group("outcomes")
-        self.live = t.LiveModel(self.ledger, self.factors, self.rerankers)
-        self.pinned, self.user_counts = pin(self.live), self.ledger.users["count"]
+        self.live = live_model(self.ledger, self.factors, self.rerankers, self.about.recipe)
+        self.user_counts = self.ledger.users["count"]
         ids = [Ids(name, group(name)) for name in ID_TABLES]
         self.user_ids, self.item_ids, self.type_ids, self.category_ids = ids[:4]
         self.attribute_ids, self.value_ids, self.word_ids = ids[4:]
+        tables = pin(self.attributes), pin(self.value_ids.table), pin(self.item_ids.table)
+        pools = self.details.titles, self.ledger.items, self.ledger.categories
+        self.catalogue = pin(Catalogue(*tables, *pools))
 
     def reserve(self, rows: Mapping[str, int]) -> None:
         """Make room for these rows, moving to a larger file if need be."""

@@ -9,7 +9,7 @@ import scipy.sparse as sp
 from freshrank.models.arrays import F32, I32
 from freshrank.models.online import tables as t
 from freshrank.models.online.ledger import user_events
-from freshrank.models.ranking.request import Request
+from freshrank.models.ranking.shelf import Shelf
 from freshrank.store.live.write.build import Builder
 from freshrank.workers.trainer.tuning.replay import Watcher, replay
 
@@ -64,15 +64,15 @@ class ItemKnn(Frozen):
         shrink, decay = max(scores, key=scores.__getitem__)
         return cls(_neighbours(builder, shrink), decay)
 
-    def ask(self, event: int, request: Request) -> I32:
-        trending = super().ask(event, request)
-        if request.user == t.NONE:
+    def ask(self, event: int, user: int, shelf: Shelf) -> I32:
+        trending = super().ask(event, user, shelf)
+        if user == t.NONE:
             return trending
-        seen = self.state.ledger.events["item"][user_events(self.state.ledger, request.user)]
+        seen = self.state.ledger.events["item"][user_events(self.state.ledger, user)]
         last = seen[seen < len(self._items)][:_HISTORY]
         weights = self._cosines[last] * self._fades[: len(last), None]
         items, places = np.unique(self._items[last], return_inverse=True)
         scores = np.bincount(places.ravel(), weights.ravel(), len(items)) * ~np.isin(items, seen)
-        best = np.argsort(-scores, kind="stable")[: request.k]
+        best = np.argsort(-scores, kind="stable")[: shelf.length]
         items = items[best[scores[best] > 0]]
-        return np.concatenate([items, trending[~np.isin(trending, items)]])[: request.k]
+        return np.concatenate([items, trending[~np.isin(trending, items)]])[: shelf.length]

@@ -14,7 +14,6 @@ from freshrank.models.errors import InvalidInputError
 from freshrank.models.online import tables as t
 from freshrank.models.online.clock import FOR_EVER
 from freshrank.models.online.recipe import BLEND_WEIGHTS, Recipe
-from freshrank.models.ranking.request import Request
 from freshrank.store.live.state import State
 from freshrank.store.live.write.build import Builder
 from freshrank.store.live.write.writer import Writer
@@ -74,8 +73,7 @@ class _Recorder(Watcher):
         self.shown = np.zeros(writer.state.count(t.ITEMS), np.int64)
         self.histories: list[int] = []
 
-    def see(self, event: int, request: Request, items: I32, rank: int) -> None:
-        user = request.user
+    def see(self, event: int, user: int, items: I32, rank: int) -> None:
         self.shown[items[:CUTOFF]] += 1
         self.histories.append(0 if user == t.NONE else int(self._counts[user]))
 
@@ -137,13 +135,7 @@ def evaluate(
 
         recorder = _Recorder(contender)
         replayed = replay(
-            state,
-            builder,
-            future,
-            ranked * 1.0,
-            depth=DEPTH,
-            watcher=recorder,
-            tick=tick,
+            state, builder, future, ranked * 1.0, depth=DEPTH, watcher=recorder, tick=tick
         )
         rows.append(Row(name, replayed.ranks[ranked], recorder.shown))
 

@@ -11,7 +11,7 @@ from rich.table import Table
 
 from freshrank.models.arrays import F64, I32, I64
 from freshrank.workers.evaluation.report import MEASURES, render
-from freshrank.workers.evaluation.shelves import Shelf
+from freshrank.workers.evaluation.shelves import Recalls
 from freshrank.workers.trainer.tuning.replay import CUTOFF, ndcg
 from freshrank.workers.trainer.tuning.training import Outcome
 
@@ -70,7 +70,7 @@ class Evaluation:
     histories: I64  # and how many events that user had by then
     rows: list[Row]
     outcome: Outcome
-    shelves: list[Shelf]
+    shelves: list[Recalls]
 
     def _history_groups(self) -> dict[str, Any]:
         groups = {}

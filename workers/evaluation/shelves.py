@@ -8,8 +8,9 @@ import numpy as np
 
 from freshrank.models.arrays import I32, Array
 from freshrank.models.online import tables as t
-from freshrank.models.ranking.pipeline import recommend
-from freshrank.models.ranking.request import Kind, Request
+from freshrank.models.ranking.person import make_person
+from freshrank.models.ranking.pipeline import rank
+from freshrank.models.ranking.shelf import NO_ROWS, TOGETHER, Shelf
 from freshrank.store.live.state import State
 from freshrank.store.live.write.build import Builder
 from freshrank.workers.trainer.tuning.baskets import Shopping, basket_numbers
@@ -24,7 +25,7 @@ _NEW_EVERY, _MOST_NEW = 10, 450
 Serve = Callable[[Any], State]
 
 
-class Shelf(NamedTuple):
+class Recalls(NamedTuple):
     """Mean Recall@10 of one kind of list. The last contender is Freshrank."""
 
     name: str
@@ -37,14 +38,15 @@ def _recall(listed: Iterable[int], wanted: set[int]) -> float:
     return len(wanted.intersection(listed)) / len(wanted)
 
 
-def _shelf(name: str, label: str, cases: list[dict[str, float]]) -> Iterator[Shelf]:
+def _shelf(name: str, label: str, cases: list[dict[str, float]]) -> Iterator[Recalls]:
     if len(cases) >= _LEAST_CASES:
         means = {who: float(np.mean([case[who] for case in cases])) for who in cases[0]}
-        yield Shelf(name, label, len(cases), means)
+        yield Recalls(name, label, len(cases), means)
 
 
-def _listed(state: State, **fields: Any) -> list[int]:
-    return list(recommend(state.pinned, Request(k=CUTOFF, **fields))[0].tolist())
+def _listed(state: State, user: int = t.NONE, recent: I32 = NO_ROWS, **fields: Any) -> list[int]:
+    ranked = rank(make_person(state.live, user, recent), Shelf(length=CUTOFF, **fields))
+    return list(ranked.items[:CUTOFF].tolist())
 
 
 def _by_user(whole: Builder, state: State, chosen: Array) -> dict[int, list[int]]:
@@ -71,7 +73,7 @@ def _last_orders(whole: Builder, liked: Array, by_baskets: bool) -> Array:
     return np.asarray((numbers >= last[users]) & (last > first)[users])
 
 
-def _orders(whole: Builder, events: Any, liked: Array, serve: Serve) -> Iterator[Shelf]:
+def _orders(whole: Builder, events: Any, liked: Array, serve: Serve) -> Iterator[Recalls]:
     shopping = Shopping.of(whole)
     if not (shopping.has_orders or shopping.has_repeats):
         return
@@ -91,7 +93,7 @@ def _orders(whole: Builder, events: Any, liked: Array, serve: Serve) -> Iterator
             lists = {
                 "Bestsellers": [item for item in bestsellers if item not in cart][:CUTOFF],
                 "The cart as `recent`": _listed(state, recent=cart),
-                "Freshrank": _listed(state, recent=cart, kind=Kind.TOGETHER.value),
+                "Freshrank": _listed(state, style=TOGETHER, about=cart),
             }
             rest = wanted - set(cart.tolist())
             together.append({who: _recall(listed, rest) for who, listed in lists.items()})
@@ -101,7 +103,7 @@ def _orders(whole: Builder, events: Any, liked: Array, serve: Serve) -> Iterator
         yield from _shelf("again", "Buy it again", again)
 
 
-def _new_items(whole: Builder, events: Any, liked: Array, serve: Serve) -> Iterator[Shelf]:
+def _new_items(whole: Builder, events: Any, liked: Array, serve: Serve) -> Iterator[Recalls]:
     items = whole.totals.items
     described = np.flatnonzero((items["words"] != 0) & (items["people"] > 0))
     new = described[:: max(_NEW_EVERY, -(-len(described) // _MOST_NEW))]
@@ -120,7 +122,7 @@ def _new_items(whole: Builder, events: Any, liked: Array, serve: Serve) -> Itera
     yield from _shelf("new_items", "Items with no events", cases)
 
 
-def shelves(whole: Builder, events: Any, serve: Serve) -> list[Shelf]:
+def shelves(whole: Builder, events: Any, serve: Serve) -> list[Recalls]:
     """Those that the log and its catalogue allow. `whole` was made from both."""
     liked = grade(whole) > 0
     return [*_orders(whole, events, liked, serve), *_new_items(whole, events, liked, serve)]

@@ -5,12 +5,12 @@ import time
 
 import numpy as np
 
-from freshrank.models.arrays import I32
 from freshrank.models.online.ledger import user_events
 from freshrank.models.online.scale import judge
 from freshrank.models.online.tables import NONE, Rows
-from freshrank.models.ranking.pipeline import recommend
-from freshrank.models.ranking.request import NO_ROWS, Request
+from freshrank.models.ranking.person import make_person
+from freshrank.models.ranking.pipeline import rank
+from freshrank.models.ranking.shelf import NO_ROWS, PERSONAL, TRENDING, Shelf
 from freshrank.store.live.state import State
 from freshrank.store.replica.metrics import Metrics
 
@@ -19,6 +19,7 @@ K = 10
 _TIME_SHARE, _BURST_S = 0.03, 0.1
 _SAMPLES_A_BATCH = 4
 _WINDOW = 2000
+_SHELVES = Shelf(PERSONAL, length=K), Shelf(TRENDING, length=K)
 
 
 class Quality:
@@ -38,11 +39,10 @@ class Quality:
             if disliked or not ledger.types["weight"][rows.types[n]]:
                 continue
             user = int(rows.users[n]) if ledger.users["count"][rows.users[n]] else NONE
-            seen = NO_ROWS if user == NONE else _seen(state, user)
-            if rows.items[n] in seen:
+            if user != NONE and rows.items[n] in ledger.events["item"][user_events(ledger, user)]:
                 continue
-            ours = recommend(state.pinned, Request(user=user, k=K))[0]
-            trending = recommend(state.pinned, Request(exclude=seen, k=K))[0]
+            person = make_person(state.live, user, NO_ROWS)
+            ours, trending = (rank(person, shelf).items[:K] for shelf in _SHELVES)
             self._note(rows.items[n] in ours, rows.items[n] in trending)
             spent = time.monotonic() - start
             self._free_at = max(self._free_at, start - _BURST_S / _TIME_SHARE) + spent / _TIME_SHARE
@@ -53,7 +53,3 @@ class Quality:
         self._metrics.sampled.set(sampled)
         self._metrics.hit_rate.set(hits / sampled)
         self._metrics.trending_hit_rate.set(trending_hits / sampled)
-
-
-def _seen(state: State, user: int) -> I32:
-    return np.ascontiguousarray(state.ledger.events["item"][user_events(state.ledger, user)])

@@ -1,31 +1,21 @@
 """Items' attributes, as they were sent."""
 
 from collections.abc import Iterable, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
-from freshrank.models.arrays import I32, I64, Array
-from freshrank.models.kernels.jit import as_int, kernel
+from freshrank.models.arrays import I32, I64
+from freshrank.models.kernels.jit import kernel
 from freshrank.models.online.ledger import span_bounds
 from freshrank.store.live import cells as c
-from freshrank.store.live.ids import IdTable
-from freshrank.store.live.rules import COLUMNS, HOLDERS, Attributes
+from freshrank.store.live.rules import COLUMNS, HOLDERS
 from freshrank.store.live.state import State
 from freshrank.store.records.attributes import CATEGORIES, EVENTS, ITEM, Value
 
 # The columns that are built in, and that of a name that no item has.
 NO_COLUMN, ITEM_COLUMN, CATEGORY_COLUMN, EVENTS_COLUMN = -1, -2, -3, -4
 _BUILT_IN = {ITEM: ITEM_COLUMN, CATEGORIES: CATEGORY_COLUMN, EVENTS: EVENTS_COLUMN}
-
-
-class Catalogue(NamedTuple):
-    """All that a filter reads."""
-
-    attributes: Attributes
-    values: IdTable
-    items: Array
-    categories: I32
 
 
 class _Names:
@@ -51,11 +41,6 @@ def has_column(state: State, name: str) -> bool:
     return name in _names(state).columns
 
 
-def catalogue_of(state: State) -> Catalogue:
-    ledger = state.ledger
-    return Catalogue(state.attributes, state.value_ids.table, ledger.items, ledger.categories)
-
-
 def holders(state: State) -> dict[str, int]:
     """How many items have each attribute."""
     names = _names(state).names
@@ -74,13 +59,13 @@ def unheld(state: State, names: Iterable[str]) -> list[str]:
 
 
 @kernel
-def _gather(attributes: Attributes, columns: I32, items: I32) -> I64:
+def _gather(catalogue: c.Catalogue, columns: I32, items: I32) -> I64:
     """A row of cells for each item."""
     cells = np.full((len(items), len(columns)), c.ABSENT)
     for n in range(len(items)):
         for place in range(len(columns)):
             if items[n] >= 0 and columns[place] >= 0:
-                cells[n, place] = c.cell_of(attributes, as_int(columns[place]), as_int(items[n]))
+                cells[n, place] = c.cell_of(catalogue.attributes, columns[place], items[n])
     return cells
 
 
@@ -116,7 +101,7 @@ def attributes_of(
     columns = np.array([known.columns.get(name, NO_COLUMN) for name in names], np.int32)
     found = [
         {n: _value(state, cell) for n, cell in zip(names, cells, strict=True) if cell != c.ABSENT}
-        for cells in _gather(state.attributes, columns, rows).tolist()
+        for cells in _gather(state.catalogue, columns, rows).tolist()
     ]
     for name in _BUILT_IN.keys() & names:
         for own, row in zip(found, rows.tolist(), strict=True):

@@ -7,21 +7,31 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from freshrank.models.arrays import I32, U8, Array
+from freshrank.models.arrays import I32, U8
+from freshrank.models.errors import FreshrankError
 from freshrank.models.kernels.jit import brief
 from freshrank.models.online import tables as t
 from freshrank.models.online.atomics import fence
 from freshrank.models.online.ledger import existing, span_bounds
-from freshrank.store.live.ids import NOT_TEXT, IdTable
+from freshrank.models.ranking.shelf import NO_ROWS
+from freshrank.store.live.cells import Catalogue
+from freshrank.store.live.ids import NOT_TEXT
 from freshrank.store.live.read.attributes import attributes_of, categories_of
 from freshrank.store.live.state import State
 from freshrank.store.records.texts import Texts
 
+_FEW_IDS = 4  # are found sooner one by one
 _SEPARATOR = bytes([NOT_TEXT])
 
 
+class UnknownItemError(FreshrankError):
+    def __init__(self, item: str) -> None:
+        super().__init__(f"item: {item!r} is unknown or deleted; check the id")
+
+
 @brief
-def _labels(ids: IdTable, items: Array, titles: U8, rows: I32) -> U8:
+def _labels(catalogue: Catalogue, rows: I32) -> U8:
+    ids, items, titles = catalogue.ids, catalogue.items, catalogue.titles
     spans, size = np.empty(len(rows), np.int64), 0
     for n in range(len(rows)):
         spans[n] = items[rows[n]].title
@@ -42,7 +52,7 @@ def _labels(ids: IdTable, items: Array, titles: U8, rows: I32) -> U8:
 
 def labels(state: State, rows: I32) -> list[dict[str, Any]]:
     """`{"item"}` for each row, with its `"title"` where it has one."""
-    text = _labels(state.item_ids.table, state.ledger.items, state.details.titles, rows).tobytes()
+    text = _labels(state.catalogue, rows).tobytes()
     parts = map(bytes.decode, text.split(_SEPARATOR))
     return [
         {"item": item, "title": title} if title else {"item": item}
@@ -50,17 +60,32 @@ def labels(state: State, rows: I32) -> list[dict[str, Any]]:
     ]
 
 
-def existing_rows(state: State, items: Sequence[str]) -> I32:
+def known_items(state: State, items: Sequence[str]) -> I32:
+    """The rows of those of these items that have one."""
+    if not items:
+        return NO_ROWS
+    if len(items) <= _FEW_IDS:
+        count, found = state.count(t.ITEMS), map(state.item_ids.find_one, items)
+        return np.array([row for row in found if 0 <= row < count], np.int32)
+    rows = state.item_ids.find(Texts.of(items))
+    return np.compress((rows != t.NONE) & (rows < state.count(t.ITEMS)), rows)
+
+
+def existing_rows(state: State, items: Sequence[str], or_deleted: bool = False) -> I32:
     """The row of each of these items, or NONE where it does not exist."""
     rows = state.item_ids.find(Texts.of(items))
-    rows[~existing(state.ledger, rows)] = t.NONE
+    found = existing(state.live.ledger, rows)
+    if or_deleted:
+        known = (rows != t.NONE) & (rows < state.count(t.ITEMS))
+        found[known] |= state.ledger.items["flags"][rows[known]] != 0
+    rows[~found] = t.NONE
     return rows
 
 
 def all_rows(state: State) -> I32:
     """Those of the items that exist."""
     rows = np.arange(state.count(t.ITEMS), dtype=np.int32)
-    return np.compress(existing(state.ledger, rows), rows)
+    return np.compress(existing(state.live.ledger, rows), rows)
 
 
 def has_item(state: State, item: str) -> bool:
@@ -92,7 +117,7 @@ def _describe(state: State, row: int) -> dict[str, Any]:
 def search(state: State, words: str, k: int) -> list[dict[str, Any]]:
     """The k most popular items whose id or title holds each of the words, in any case."""
     rows = all_rows(state)
-    text = _labels(state.item_ids.table, state.ledger.items, state.details.titles, rows)
+    text = _labels(state.catalogue, rows)
     ends = np.flatnonzero(text == NOT_TEXT)
     text[ends] = ord(" ")
     offsets = np.append(0, ends[1::2] + 1)

@@ -28,7 +28,7 @@ def similar_users(state: State, user: str, k: int, offset: int) -> list[dict[str
     """None if the user has no events."""
     if (row := state.user_row(user)) == t.NONE:
         return None
-    rows, scores = similar.similar_users(state.ledger, state.factors, row, offset + k)
+    rows, scores = similar.similar_users(state.live.ledger, state.live.factors, row, offset + k)
     found = zip(map(state.user_ids.text, rows[offset:]), scores[offset:].tolist(), strict=True)
     return [{"user": other, "score": score} for other, score in found if other is not None]
 

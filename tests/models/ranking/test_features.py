@@ -8,17 +8,15 @@ import pytest
 from freshrank.models.errors import NewerFormatError
 from freshrank.models.online.recipe import Recipe, Reranker
 from freshrank.models.online.tables import DAY, KNOTS, MINUTE
-from freshrank.models.ranking.features import FEATURE_NAMES
-from freshrank.models.ranking.pipeline import shortlist
+from freshrank.models.ranking.features import FEATURES
 from freshrank.models.ranking.plans import linear, values_of
-from freshrank.models.ranking.request import Request
 from freshrank.store.live.write.build import Builder
 from freshrank.store.live.write.writer import Writer
 from freshrank.store.records.entries import Erase, Merge
 from freshrank.store.records.events import event_table
 from freshrank.store.records.model import Model
 from freshrank.workers.trainer.fit import fit_interest
-from tests.toys import event, learn, random_events, recommend
+from tests.toys import event, learn, random_events, ranked, recommend
 
 
 def random_reranker(names, random):
@@ -31,7 +29,7 @@ def random_reranker(names, random):
 
 def test_a_reranker_gives_what_its_formula_says():
     random = np.random.default_rng(0)
-    reranker = random_reranker(FEATURE_NAMES[:5], random)
+    reranker = random_reranker(list(FEATURES)[:5], random)
     table = random.uniform(-2, 5, (5, 37)).astype(np.float32)
     levels = np.column_stack(list(map(np.interp, table, reranker.knots, reranker.levels)))
     distances = np.square(levels[:, None] - reranker.centres).sum(axis=2)
@@ -67,7 +65,7 @@ def test_walks_count_liked_neighbours_and_forget_erased_users():
     state = builder.state(fit_interest(builder, Recipe(rank=2)), rerankers={"next": probe})
 
     def features():
-        short = shortlist(state.live, Request(user=state.user_row("me")))
+        short = ranked(state, "me").shortlist
         columns = dict(zip(map(state.item_ids.text, short.items), short.table.T, strict=False))
         return np.array([columns.get(item, np.zeros(3)) for item in "abcd"]).T
 
@@ -78,12 +76,6 @@ def test_walks_count_liked_neighbours_and_forget_erased_users():
     assert backward == pytest.approx([0, step, 0, 0])
     Writer(state).edit(Erase("ann"))
     assert np.count_nonzero(features(), axis=0).tolist() == [2, 0, 0, 0]
-
-
-def test_a_request_takes_keywords_alone():
-    assert Request(k=3).k == 3
-    with pytest.raises(TypeError):
-        Request(3)
 
 
 def test_impressions_make_items_seen_and_hide_nobody_from_walks_and_baskets():
@@ -105,7 +97,7 @@ def test_impressions_make_items_seen_and_hide_nobody_from_walks_and_baskets():
         writer.edit(Merge("1", "2"))
         writer.edit(Erase("3"))
         state = writer.state
-        short = shortlist(state.live, Request(user=state.user_row("2"), include_seen=True))
+        short = ranked(state, "2", include_seen=True).shortlist
         found = dict(zip(map(state.item_ids.text, short.items), short.table.T, strict=False))
         return state, np.array([found[item] for item in sorted(found)])
 

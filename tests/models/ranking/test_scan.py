@@ -10,15 +10,16 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from freshrank.models.kernels.jit import as_bool, kernel
+from freshrank.models.kernels.jit import kernel
 from freshrank.models.online import tables as t
 from freshrank.models.online.learn import store_item
-from freshrank.models.ranking.profile import BLOCKED, make_profile
-from freshrank.models.ranking.request import Request
-from freshrank.models.ranking.scan import FIRST_SKETCHED, rough_top_k, start_scan
+from freshrank.models.ranking.heads import RECENT
+from freshrank.models.ranking.places import places
+from freshrank.models.ranking.plans import install, linear
+from freshrank.models.ranking.scan import FIRST_SKETCHED, top_k
 from freshrank.store.live.write import catalogue
 from freshrank.store.records.items import ITEM_SCHEMA, upserts
-from tests.toys import event, learn, random_events, recommend, trained
+from tests.toys import event, learn, random_events, ranked, recommend, trained
 
 WEIGHTS = st.sampled_from([0.0, 0.05, 1.0, 30.0])
 
@@ -26,25 +27,22 @@ WEIGHTS = st.sampled_from([0.0, 0.05, 1.0, 30.0])
 def brute_force(state, user, include_seen):
     """The score of every item that the user's own events do not rule out."""
     count, factors = state.count(t.ITEMS), state.factors
-    profile = make_profile(
-        state.ledger, factors, Request(user=state.user_row(user), include_seen=include_seen)
-    )
+    profile = ranked(state, user, include_seen=include_seen, length=0).shortlist.profile
+    person, towards = profile.person, profile.queries[RECENT, : state.about.rank]
     _, taste, recent, dislikes, trend = profile.weights
     items, records = factors.items[:count].astype(float), state.ledger.items[:count]
     norms = np.linalg.norm(items, axis=1)
     share = np.where(records["missing_weight"] > 0, 1.0, 0.5) * (norms > 1e-12)
     scores = (
-        items @ profile.interest + factors.taste_items[:count].astype(float) @ profile.taste * taste
+        items @ person.interest + factors.taste_items[:count].astype(float) @ person.taste * taste
     )
     scores += (
-        share
-        * (items @ (recent * profile.recent - dislikes * profile.dislikes))
-        / np.maximum(norms, 1e-12)
+        share * (items @ (recent * towards - dislikes * person.dislikes)) / np.maximum(norms, 1e-12)
     )
     trends = state.ledger.parameters["fade"] * records["settled_trend"] + records["new_trend"]
     scores += trend * np.sqrt(trends / trends.max())
-    blocked = np.unpackbits(profile.bitmaps[BLOCKED], bitorder="little")[:count]
-    return {state.item_ids.text(row): scores[row] for row in np.flatnonzero(blocked == 0)}
+    left = np.unpackbits(profile.mask.view(np.uint8), bitorder="little")
+    return {state.item_ids.text(row): scores[row] for row in np.flatnonzero(left)}
 
 
 @given(
@@ -86,13 +84,6 @@ def test_top_k_is_exact(seed, rank, items, weights, k, category, include_seen):
         np.testing.assert_allclose(scores, [truth[entry["item"]] for entry in entries], **close)
 
 
-@kernel
-def rough_best(live, request, k):
-    profile = make_profile(live.ledger, live.factors, request)
-    scan = start_scan(live.ledger, live.factors, profile, as_bool(False))
-    return rough_top_k(live.ledger, live.factors, profile, request, scan, k)
-
-
 @pytest.mark.parametrize("rank", [12, 64])
 def test_sketches_keep_the_best_items_of_a_large_catalogue(rank):
     first, random = FIRST_SKETCHED * t.BLOCK, np.random.default_rng(0)
@@ -101,15 +92,34 @@ def test_sketches_keep_the_best_items_of_a_large_catalogue(rank):
     for item in range(2 * first):
         row = random.normal(size=rank).astype(np.float32)
         store_item(state.ledger, state.factors, item, row, 1.0)
+    truths = {user: brute_force(state, user, False) for user in map(str, range(10))}
+    install(state.rerankers, {"next": linear({"factors": 50}, score=1.0)})
     found, sketched = [], []
-    for user in map(str, range(10)):
-        truth = brute_force(state, user, False)
-        rows = rough_best(state.live, Request(user=state.user_row(user)), 50)
+    for user, truth in truths.items():
+        rows = ranked(state, user).shortlist.items
         best = sorted(truth, key=truth.get)[-25:]
         found += [state.item_ids.find_one(item) in rows for item in best]
         sketched += list(rows >= first)
     assert all(found)
     assert 0.4 < np.mean(sketched) < 0.6
+
+
+@kernel
+def places_of(short, items, scores, most):
+    return places(short.scan, items, scores, most)
+
+
+def test_places_are_those_of_the_whole_list():
+    state = trained(random_events(0, 3000, 80, 400), rank=8).state
+    install(state.rerankers, {"next": linear({"factors": 30, "walk": 20}, walk_all=1.0)})
+    whole, start = ranked(state, "7", length=400).items, ranked(state, "7", length=0, ruled=True)
+    head = len(start.items)
+    items, scores = top_k(start.shortlist.scan, 400)
+    assert head >= 30 and items.tolist() == whole[head:].tolist()
+    wanted = np.sort(np.random.default_rng(0).permutation(len(items))[:60])
+    for most in (len(whole), int(wanted[20]), 0):
+        found = places_of(start.shortlist, items[wanted], scores[wanted], most)
+        assert found.tolist() == wanted[wanted <= most].tolist()
 
 
 DOTS = """
@@ -119,19 +129,19 @@ from freshrank.models.kernels.vectors import above, address
 
 @numba.njit
 def over(codes, query, floor):
-    return above(dots(address(codes, 1024), address(query, 0), 16) * 1.0, floor)
+    return above(dots(address(codes, 896), address(query, 0), 14) * 1.0, floor)
 
 @numba.njit
 def sketched_over(sketches, query, floor):
-    return above(sketch_dots(address(sketches, 512), address(query, 0), 8) * 1.0, floor)
+    return above(sketch_dots(address(sketches, 448), address(query, 0), 7) * 1.0, floor)
 
 random = np.random.default_rng(0)
-codes = random.integers(0, 256, (2, 16, 16, 4)).astype(np.uint8)
-query = random.integers(-QUERY_SCALE, QUERY_SCALE + 1, 64).astype(np.int8)
+codes = random.integers(0, 256, (2, 14, 16, 4)).astype(np.uint8)
+query = random.integers(-QUERY_SCALE, QUERY_SCALE + 1, 56).astype(np.int8)
 codes[1, 0], query[:4] = 255, [QUERY_SCALE, QUERY_SCALE, -QUERY_SCALE, -QUERY_SCALE]
 sketches = codes[:, ::2] & 0xF0 | codes[:, 1::2] >> 4
 for kernel, stored, meant in ((over, codes, codes), (sketched_over, sketches, codes & 0xF0)):
-    exact = np.einsum("wlb,wb->l", meant[1].astype(int), query.reshape(16, 4).astype(int))
+    exact = np.einsum("wlb,wb->l", meant[1].astype(int), query.reshape(14, 4).astype(int))
     for floor in [*exact, *(exact - 1)]:
         bits = sum(1 << int(lane) for lane in np.flatnonzero(exact > floor))
         assert kernel(stored, query, float(floor)) == bits

@@ -10,7 +10,7 @@ import pytest
 
 from freshrank.models.online import tables as t
 from freshrank.models.online.learn import store_item, store_user
-from freshrank.models.ranking.profile import read_gram, read_row
+from freshrank.models.ranking.person import read_gram, read_row
 from freshrank.store.live import memory
 from freshrank.store.live.memory import NoSpaceError
 from freshrank.store.live.read.status import cache_errors
@@ -35,7 +35,7 @@ def watch(folder, reads, done, results):
                 read_row(locks, table, 0, row)
                 torn += np.ptp(row) != 0
         for gram in (factors.user_gram, factors.item_gram):
-            torn += np.ptp(read_gram(ledger, gram)) != 0
+            torn += np.ptp(read_gram(ledger.counters, gram)) != 0
         torn += state.user_row(str(users := state.count(t.ACTIVE_USERS) // 2)) != users
         files.add(len(factors.users))
         values.add(float(row[0]))

@@ -16,9 +16,9 @@ from freshrank.models.online import tables as t
 from freshrank.models.online.clock import moment
 from freshrank.models.online.recipe import BLEND_WEIGHTS, Recipe
 from freshrank.models.online.trend import share_of
-from freshrank.models.ranking.profile import Profile, decaying_mean, make_profile
-from freshrank.models.ranking.request import Request
-from freshrank.models.ranking.score import Head, head_table
+from freshrank.models.ranking.heads import HEADS, INTEREST, RECENT, TREND, blend
+from freshrank.models.ranking.pipeline import Shortlist
+from freshrank.models.ranking.score import head_table, recent_table
 from freshrank.store.live.write.writer import Writer
 from freshrank.workers.trainer.tuning.defaults import FLAT_TREND, Limits
 from freshrank.workers.trainer.tuning.holdout import Holdout
@@ -33,28 +33,12 @@ _ROUNDS = 4
 # A shorter trend counts fewer people, and among so many tries one often wins by luck. So it must
 # win by this many standard errors.
 _SHORTER_EVIDENCE = 2.0
-_INTEREST, _TASTE, _DISLIKES, _RECENT = range(4)
 
 
 @kernel
-def _heads(
-    ledger: t.Ledger, factors: t.Factors, request: Request, items: I32, decays: F64, spare: int
-) -> F32:
-    """The rows above, with the recent head once for each decay, and `spare` rows to fill."""
-    profile = make_profile(ledger, factors, request)
-    heads = np.empty((_RECENT + len(decays) + spare, len(items)), np.float32)
-    for row in range(len(decays)):
-        recent = decaying_mean(profile.last, profile.last_weights, decays[row])[0]
-        faded = Profile(*profile[:2], recent, *profile[3:])  # type: ignore[arg-type]
-        table = head_table(ledger, factors, faded, items)
-        for n in range(len(items)):
-            heads[_INTEREST, n], heads[_TASTE, n] = (
-                table[Head.INTEREST.value, n],
-                table[Head.TASTE.value, n],
-            )
-            heads[_DISLIKES, n] = table[Head.DISLIKES.value, n]
-            heads[_RECENT + row, n] = table[Head.RECENT.value, n]
-    return heads
+def _heads(short: Shortlist, items: I32, decays: F64) -> tuple[F32, F32]:
+    """A row for each head, and one for the recent head under each of these decays."""
+    return head_table(short.profile, items), recent_table(short.profile, items, decays)
 
 
 @kernel
@@ -88,17 +72,17 @@ class Probe(Watcher):
         self._trends = np.full((self.state.count(t.ITEMS), len(self.spans)), -np.inf)
         self._tops, self._counted = np.zeros(len(self.spans)), 0
 
-    def see(self, event: int, request: Request, items: I32, rank: int) -> None:
-        if rank == MISSED or request.user == t.NONE:
+    def see(self, event: int, user: int, items: I32, rank: int) -> None:
+        if rank == MISSED or user == t.NONE:
             return
         state, items = self.state, items.copy()
         items[0], items[rank] = items[rank], items[0]
-        heads = _heads(state.ledger, state.factors, request, items, self._decays, len(self.spans))
-        _add_shares(state.ledger, self._counted, self._times, self._trends, self._tops)
+        heads = _heads(self.ranked.shortlist, items, self._decays)
+        _add_shares(state.live.ledger, self._counted, self._times, self._trends, self._tops)
         self._counted = state.count(t.EVENTS)
-        heads[-len(self.spans) :] = np.exp(np.maximum(self._trends[items] - self._tops, -60) / 2).T
+        trends = np.exp(np.maximum(self._trends[items] - self._tops, -60) / 2).T
         self.events.append(event)
-        self.heads.append(heads)
+        self.heads.append(np.concatenate([*heads, trends], dtype=np.float32))
 
 
 class Lists:
@@ -109,7 +93,7 @@ class Lists:
         self._events = np.array(probe.events, np.int64)
         # Each rival's lead over the event's item, by head, place and list.
         self._leads = np.zeros((len(probe.heads[0]), DEPTH - 1, len(self._events)), np.float32)
-        self._leads[_INTEREST] = -np.inf
+        self._leads[INTEREST] = -np.inf
         for n, heads in enumerate(probe.heads):
             self._leads[:, : heads.shape[1] - 1, n] = heads[:, 1:] - heads[:, :1]
         self._is_pair, self._users = replayed.is_pair[self._events], replayed.users[self._events]
@@ -117,14 +101,13 @@ class Lists:
 
     def _ranks(self, recipe: Recipe) -> I32:
         decays, spans, leads = self._probe.decays, self._probe.spans, self._leads
-        total = leads[_INTEREST].copy()
-        for head, weight in (
-            (_TASTE, recipe.taste_weight),
-            (_DISLIKES, recipe.dislike_weight),
-            (_RECENT + decays.index(recipe.recent_decay), recipe.recent_weight),
-            (_RECENT + len(decays) + spans.index(recipe.trend_span), recipe.trend_weight),
-        ):
-            total += np.float32(weight) * leads[head]
+        rows = {
+            RECENT: len(HEADS) + decays.index(recipe.recent_decay),
+            TREND: len(HEADS) + len(decays) + spans.index(recipe.trend_span),
+        }
+        total = np.zeros_like(leads[0])
+        for head, weight in enumerate(blend(vars(recipe))):
+            total += np.float32(weight) * leads[rows.get(head, head)]
         return np.asarray((total >= 0).sum(axis=0, dtype=np.int32))
 
     def _credits(self, recipe: Recipe) -> F64:

@@ -9,9 +9,9 @@ import numpy as np
 from freshrank.models.arrays import F32, F64, I32, I64
 from freshrank.models.online import tables as t
 from freshrank.models.online.recipe import Reranker
-from freshrank.models.ranking.pipeline import Shortlist, shortlist
+from freshrank.models.ranking.pipeline import Shortlist
 from freshrank.models.ranking.plans import BUILT_IN, is_repeating, linear
-from freshrank.models.ranking.request import Kind, Request
+from freshrank.models.ranking.shelf import TOGETHER, Shelf
 from freshrank.store.live.state import State
 from freshrank.store.live.write.build import Builder
 from freshrank.store.live.write.writer import Writer
@@ -57,7 +57,7 @@ def untaught(holdout: Holdout, plans: Collection[str]) -> dict[str, Reranker]:
     for plan in plans:
         quotas, features = _OFFERS[plan]
         weights = dict.fromkeys(features.split(), 0.0) | {"score": 1.0}
-        if plan == "together" or (plan == "again" and is_repeating(ledger)):
+        if plan == "together" or (plan == "again" and is_repeating(ledger.counters)):
             weights |= zip(BUILT_IN[plan].features, BUILT_IN[plan].weights, strict=True)
         rerankers[plan] = linear(quotas, **weights)
         if not ledger.counters[t.DESCRIBED]:
@@ -107,17 +107,16 @@ class Collector(Watcher):
             user = int(self.rows.users[event])
             self.examples[plan].append(Example(event, user, *parts, hits.astype(np.float32)))
 
-    def ask(self, event: int, request: Request) -> I32:
-        if "next" in self.examples and request.user != t.NONE:
-            short = shortlist(self.state.live, request)
-            if count := len(short.items):
-                one = slice(event, event + 1)
-                # A pair is noted too, so that the reranker is judged on it, but it teaches nothing.
-                worth = self._holdout.worth[one] + (len(request.candidates) > 0)
-                self._note("next", event, short, self.rows.items[one], worth)
-                values = short.values[:count] + short.additions
-                return np.asarray(short.items[np.argsort(-values, kind="stable")])
-        return super().ask(event, request)
+    def ask(self, event: int, user: int, shelf: Shelf) -> I32:
+        """All that the reranker ordered, where it is being taught."""
+        items = super().ask(event, user, shelf)
+        if "next" not in self.examples or user == t.NONE:
+            return items
+        one = slice(event, event + 1)
+        # A pair is noted too, so that the reranker is judged on it, but it teaches nothing.
+        worth = self._holdout.worth[one] + (len(shelf.candidates) > 0)
+        self._note("next", event, self.ranked.shortlist, self.rows.items[one], worth)
+        return self.ranked.items
 
     def _targets(self, events: I64) -> tuple[I32, F64]:
         """A basket's items, which share the worth of its weightiest event."""
@@ -128,16 +127,16 @@ class Collector(Watcher):
         return items, each * (each.max() / each.sum())
 
     def learn(self, event: int, rows: t.Rows) -> None:
-        live, user = self.state.live, int(rows.users[0])
+        user = int(rows.users[0])
         known = self.state.ledger.users[user]["count"] > 0
         if known and "again" in self.examples and event in self._again:
-            short = shortlist(live, Request(user=user, include_seen=True))
+            short = self.rank(user, Shelf(include_seen=True, length=0)).shortlist
             self._note("again", event, short, *self._targets(self._again[event]))
         if "together" in self.examples and event in self._carts:
             items, worths = self._targets(self._carts[event])
             for _ in range(min(self._draws, len(items) - 1)):
                 size = min(self._random.choice(_CART_SIZES), len(items) - 1)
                 cart = self._random.choice(items, size, replace=False)
-                short = shortlist(live, Request(kind=Kind.TOGETHER.value, recent=cart))
+                short = self.rank(t.NONE, Shelf(TOGETHER, cart, length=0)).shortlist
                 self._note("together", event, short, items, worths)
         super().learn(event, rows)

@@ -9,8 +9,9 @@ import numpy as np
 from freshrank.models.arrays import F64, I32, Array
 from freshrank.models.online import tables as t
 from freshrank.models.online.tables import Rows
-from freshrank.models.ranking.pipeline import recommend
-from freshrank.models.ranking.request import Kind, Request
+from freshrank.models.ranking.person import make_person
+from freshrank.models.ranking.pipeline import Ranked, rank
+from freshrank.models.ranking.shelf import NO_ROWS, TRENDING, Shelf
 from freshrank.store.live.state import State
 from freshrank.store.live.write.build import Builder
 from freshrank.store.live.write.writer import Writer
@@ -63,10 +64,14 @@ class Watcher:
     def start(self, writer: Writer, rows: Rows) -> None:
         self.writer, self.state, self.rows = writer, writer.state, rows
 
-    def ask(self, event: int, request: Request) -> I32:
-        return recommend(self.state.pinned, request)[0]
+    def rank(self, user: int, shelf: Shelf) -> Ranked:
+        return rank(make_person(self.state.live, user, NO_ROWS), shelf)
 
-    def see(self, event: int, request: Request, items: I32, rank: int) -> None:
+    def ask(self, event: int, user: int, shelf: Shelf) -> I32:
+        self.ranked = self.rank(user, shelf)
+        return self.ranked.items[: shelf.length]
+
+    def see(self, event: int, user: int, items: I32, rank: int) -> None:
         pass
 
     def learn(self, event: int, rows: Rows) -> None:
@@ -76,8 +81,8 @@ class Watcher:
 class Trending(Watcher):
     """Lists what trends, whoever asks."""
 
-    def ask(self, event: int, request: Request) -> I32:
-        return super().ask(event, request._replace(kind=Kind.TRENDING.value))  # type: ignore[attr-defined]
+    def ask(self, event: int, user: int, shelf: Shelf) -> I32:
+        return super().ask(event, user, shelf._replace(style=TRENDING))
 
 
 def replay(
@@ -101,21 +106,17 @@ def replay(
     pairs = np.column_stack([rows.items, rows.overs])
     ranks = np.full(len(events), MISSED, np.int32)
     watcher.start(writer, rows)
+    usual = Shelf(length=depth)
     columns = rows.users, rows.items, is_pair, worth > 0
     steps = zip(*(column.tolist() for column in columns), strict=True)
     singles = zip(*(column[:, None] for column in rows), strict=True)
     for n, ((user, item, paired, wanted), single) in enumerate(zip(steps, singles, strict=True)):
         if paired or wanted:
             user = user if counts[user] else t.NONE
-            request = (
-                Request(user=user, candidates=pairs[n], k=2)
-                if paired
-                else Request(user=user, k=depth)
-            )
-            listed = watcher.ask(n, request)
-            places = listed.tolist()
-            ranks[n] = rank = places.index(item) if item in places else MISSED
-            watcher.see(n, request, listed, rank)
+            items = watcher.ask(n, user, Shelf(candidates=pairs[n], length=2) if paired else usual)
+            places = items.tolist()
+            ranks[n] = place = places.index(item) if item in places else MISSED
+            watcher.see(n, user, items, place)
         watcher.learn(n, Rows._make(single))
         if tick and n % _TICK_EVENTS == 0:
             tick(n / len(ranks))

@@ -4,16 +4,9 @@ import numpy as np
 import pytest
 
 from freshrank.lists import page as lists
+from freshrank.lists.kinds import SIMILAR
 from freshrank.lists.requests.queries import SimilarItemsQuery
-from freshrank.models.kernels.jit import as_bool, as_int, kernel
 from freshrank.models.online.tables import DAY
-from freshrank.models.ranking.explain import sources
-from freshrank.models.ranking.pipeline import list_start
-from freshrank.models.ranking.pipeline import recommend as ranked
-from freshrank.models.ranking.places import places
-from freshrank.models.ranking.profile import make_profile
-from freshrank.models.ranking.request import Request
-from freshrank.models.ranking.scan import start_scan, top_k
 from freshrank.store.live.write.build import Builder
 from freshrank.store.live.write.writer import Writer
 from freshrank.workers.trainer.tuning import Live
@@ -71,8 +64,7 @@ def test_a_dislike_pushes_its_neighbours_down(state):
     writer, moves = Writer(state), []
     for user in map(str, range(30)):
         before = listed(state, user, 400)
-        near = lists.draft_similar(state, SimilarItemsQuery(item=before[0], k=3))
-        near = near.rank().finish()["items"]
+        near = lists.make_list(state, SIMILAR, SimilarItemsQuery(item=before[0], k=3))["items"]
         writer.learn(writer.encode(table([(user, before[0], {"type": "dislike"})])))
         before, after = before[1:], listed(state, user, 400)
         moves += [
@@ -82,33 +74,10 @@ def test_a_dislike_pushes_its_neighbours_down(state):
     assert np.mean(moves) > 1
 
 
-@kernel
-def places_beyond(live, request, wanted, most):
-    """The places of some of the 400 items after the reranker's, and how many it ordered."""
-    profile = make_profile(live.ledger, live.factors, request)
-    scan = start_scan(live.ledger, live.factors, profile, as_bool(True))
-    head = len(list_start(live, profile, request, scan, as_int(0))[0])
-    items, scores = top_k(live.ledger, live.factors, profile, request, scan, as_int(400))
-    items, scores = items[wanted], scores[wanted]
-    return items, head + places(live, profile, request, scan, items, scores, most), head
-
-
-def test_places_are_those_of_the_whole_list(state):
-    request = Request(user=state.user_row("7"), k=400)
-    whole = ranked(state.pinned, request)[0]
-    head = places_beyond(state.live, request, np.zeros(0, np.int64), 0)[2]
-    wanted = np.sort(np.random.default_rng(0).permutation(len(whole) - head)[:60])
-    for most in (len(whole), int(wanted[20]), 0):
-        items, found, _ = places_beyond(state.live, request, wanted, most)
-        assert items.tolist() == whole[head + wanted].tolist()
-        assert found.tolist() == (head + wanted[wanted <= most]).tolist()
-
-
 def test_candidates_come_from_every_source_also_for_a_visitor(state):
-    recent = lists.known_items(state, ["5", "6", "7"])
-    for request in (Request(user=state.user_row("7"), k=60), Request(recent=recent, k=60)):
-        items = ranked(state.pinned, request)[0]
-        assert {"factors", "walk", "trend"} <= set(sources(state.live, request, items))
+    for who in ({"user": "7"}, {"recent": ["5", "6", "7"]}):
+        entries = recommend(state, k=60, explain=True, **who)
+        assert {"factors", "walk", "trend"} <= {entry["source"] for entry in entries}
     for include_seen in (False, True):
         assert "8" in listed(state, k=4, recent=["5", "6", "7"], include_seen=include_seen)
 

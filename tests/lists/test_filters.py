@@ -3,12 +3,13 @@
 import json
 import random
 import threading
+from itertools import compress
 
 import numpy as np
 import pyarrow as pa
 import pytest
 
-from freshrank.lists.requests.filters import parse_filter, passes_unknown
+from freshrank.lists.requests.filters import parse_filter
 from freshrank.lists.rules import bitmaps
 from freshrank.lists.rules.programs import Program
 from freshrank.models.online.tables import ITEMS
@@ -75,12 +76,15 @@ def test_filters_agree_with_mongomock_as_items_and_events_change(writer, seed):
             )
 
 
-def test_an_unknown_candidate_is_an_item_with_nothing_but_an_id():
-    chance, documents = random.Random(0), Documents()
-    documents.of("a")
+def test_an_unknown_candidate_is_an_item_with_nothing_but_an_id(writer):
+    chance, documents, unknown = random.Random(0), Documents(), ["a", "c"]
+    put(writer, [random_change(chance, item) for item in "bdef"])
+    for item in unknown:
+        documents.of(item)
     for _ in range(500):
         query = random_filter(chance, ["a", "b"])
-        assert passes_unknown(parse_filter(query).condition, "a") == bool(documents.matching(query))
+        passes = bitmaps.unknown_passing(writer.state, parse_filter(query), unknown)
+        assert set(compress(unknown, passes)) == documents.matching(query)
 
 
 @pytest.mark.parametrize(
@@ -133,7 +137,7 @@ def test_a_kept_bitmap_is_compiled_once_and_tests_only_what_changed(writer, monk
     put(writer, [{"item": str(n), "attributes": {"stock": n % 2}} for n in range(6400)])
     query, tested, run = {"stock": {"$gt": 0}}, [], Program.run
     assert len(passing(writer.state, query)) == 3200
-    monkeypatch.setattr(Program, "of", None)
+    monkeypatch.setattr(Program, "__init__", None)
     monkeypatch.setattr(Program, "run", lambda *a: (tested.append(len(a[3])), run(*a)))
     passing(writer.state, query)
     put(writer, [{"item": "70", "attributes": {"stock": 5}}])

@@ -1,0 +1,67 @@
+"""Turning a ranked shelf's rows back into ids, with what else its query asked for."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from freshrank.lists.requests.rules import Rules
+from freshrank.models.arrays import F32, I32
+from freshrank.models.ranking.explain import explain, sources
+from freshrank.models.ranking.heads import HEAD_NAMES
+from freshrank.models.ranking.pipeline import Shortlist
+from freshrank.store.live.read.attributes import attributes_of, unheld
+from freshrank.store.live.read.items import labels
+from freshrank.store.live.state import State
+
+Answer = dict[str, Any]
+
+
+def entries(state: State, rows: I32, scores: F32, unknown: Sequence[str]) -> list[Answer]:
+    """The nth `unknown` candidate has the row −1 − n."""
+    found = labels(state, rows[rows >= 0] if unknown else rows)
+    if unknown:
+        known = iter(found)
+        found = [next(known) if row >= 0 else {"item": unknown[~row]} for row in rows.tolist()]
+    for entry, score in zip(found, scores.tolist(), strict=True):
+        entry["score"] = score
+    return found
+
+
+def add_reasons(
+    state: State, short: Shortlist, rows: I32, listed: list[Answer], own: list[float]
+) -> None:
+    """`own` are the items' scores before any rule moved them."""
+    known = np.flatnonzero(rows >= 0)
+    heads, reasons = explain(state.ledger, state.factors, short.profile, rows[known])
+    for entry in listed:
+        entry |= {"parts": {}, "because": []}
+    for n, parts, because in zip(known.tolist(), heads.tolist(), reasons, strict=True):
+        entry = listed[n]
+        entry["parts"] = dict(zip(HEAD_NAMES, parts, strict=True))
+        if state.about.centres or not math.isclose(own[n], sum(parts), rel_tol=1e-4, abs_tol=1e-6):
+            entry["parts"]["rerank"] = own[n] - sum(parts)
+        if entry["score"] != own[n]:
+            entry["parts"]["rules"] = entry["score"] - own[n]
+        entry["because"] = labels(state, because)
+
+
+def add_origins(
+    state: State, short: Shortlist, rows: I32, listed: list[Answer], moves: list[list[str]]
+) -> None:
+    for entry, row, source in zip(listed, rows, sources(state.factors, short, rows), strict=True):
+        entry |= {"source": source} if row >= 0 else {}
+    for entry, rules in zip(listed, moves, strict=False):
+        entry |= {"rules": rules} if rules else {}
+
+
+def add_attributes(state: State, rules: Rules, rows: I32, answer: Answer) -> None:
+    """Those that `fields` names, and a note on each that the rules read and no item has."""
+    if rules.fields:
+        for entry, own in zip(
+            answer["items"], attributes_of(state, rows, rules.fields), strict=True
+        ):
+            entry["attributes"] = own
+    if missing := unheld(state, rules.attribute_names()):
+        answer["notes"] = [f"no item has the attribute '{name}'" for name in missing]

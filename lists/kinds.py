@@ -1,0 +1,67 @@
+"""The kinds of list. Each is one declaration, from which its routes and their types are made."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+from freshrank.lists.requests.queries import (
+    ListQuery,
+    RecommendQuery,
+    SimilarItemsQuery,
+    TogetherQuery,
+)
+from freshrank.models.arrays import I32
+from freshrank.models.online.tables import NONE
+from freshrank.models.ranking import shelf
+from freshrank.store.live.read.items import UnknownItemError, existing_rows, known_items
+from freshrank.store.live.state import State
+
+
+class Kind(NamedTuple):
+    name: str  # clients are generated from it, so it never changes
+    path: str
+    query: type[ListQuery]
+    style: shelf.Style
+    summary: str
+    hint: str = ""  # for those who ask by URL
+    about: Callable[[State, Any], I32] = lambda state, query: shelf.NO_ROWS
+
+
+def _the_item(state: State, query: SimilarItemsQuery) -> I32:
+    if (rows := existing_rows(state, [query.item]))[0] == NONE:
+        raise UnknownItemError(query.item)
+    return rows
+
+
+RECOMMEND = Kind(
+    "recommend",
+    "/recommend",
+    RecommendQuery,
+    shelf.PERSONAL,
+    "The best items for a user or a visitor",
+    "Repeat a parameter to give a list.",
+)
+TRENDING = Kind(
+    "trending",
+    "/trending",
+    ListQuery,
+    shelf.TRENDING,
+    "The items that the most people wanted lately",
+)
+SIMILAR = Kind(
+    "similar_items",
+    "/similar/items",
+    SimilarItemsQuery,
+    shelf.SIMILAR,
+    "Items that the same people like",
+    about=_the_item,
+)
+TOGETHER = Kind(
+    "together",
+    "/together",
+    TogetherQuery,
+    shelf.TOGETHER,
+    "What goes into the same basket as these items",
+    "Repeat `item` for a whole cart.",
+    lambda state, query: known_items(state, list(dict.fromkeys(query.item))),
+)
+KINDS = RECOMMEND, TRENDING, SIMILAR, TOGETHER

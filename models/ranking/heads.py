@@ -1,0 +1,77 @@
+"""The heads of the first stage's score, as data. The scan, features and tuning loop over them.
+
+A head gives an item its query vector times the item's row of a table. The score is the heads'
+weighted sum. `profile` makes the queries. The last head is the trend, which needs none.
+"""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from freshrank.models.arrays import F32, F64, U8
+from freshrank.models.kernels.pinning import pin
+from freshrank.models.online import tables as t
+from freshrank.models.online.tables import Factors, Ledger, Rerankers
+
+
+class ItemTable(NamedTuple):
+    """A vector for each item: the direction of its row, at the length that `size` gives."""
+
+    rows: F32
+    codes: U8
+    sketches: U8  # it may have none
+    norm: int  # the row of `Factors.sizes` that has the rows' own lengths
+    size: int
+
+
+# In the order in which the scan consults them.
+DIRECTIONS, FACTORS, TASTES, TABLES = range(4)
+
+
+def _tables(of: Factors) -> list[ItemTable]:
+    return [
+        ItemTable(of.items, of.codes, of.sketches, t.NORM, t.DIRECTION_WEIGHT),
+        ItemTable(of.items, of.codes, of.sketches, t.NORM, t.NORM),
+        ItemTable(of.taste_items, of.taste_codes, of.sketches[:, :0], t.TASTE_NORM, t.TASTE_NORM),
+    ]
+
+
+class Head(NamedTuple):
+    name: str  # of its part in an explanation, and of its feature
+    table: int
+    weight: str | None  # the recipe's setting, unless it is 1
+
+
+HEADS = (
+    Head("interest", FACTORS, None),
+    Head("taste", TASTES, "taste_weight"),
+    Head("recent", DIRECTIONS, "recent_weight"),
+    Head("dislikes", DIRECTIONS, "dislike_weight"),
+    Head("trend", t.NONE, "trend_weight"),
+)
+INTEREST, TASTE, RECENT, DISLIKES, TREND = range(len(HEADS))
+HEAD_NAMES = tuple(head.name for head in HEADS)
+TABLE_OF = tuple(head.table for head in HEADS[:TREND])
+
+
+def blend(recipe: Mapping[str, Any]) -> F64:
+    """The weight of each head in a person's own list."""
+    return np.array([recipe[head.weight] if head.weight else 1 for head in HEADS], np.float64)
+
+
+class LiveModel(NamedTuple):
+    """All that ranking reads."""
+
+    ledger: Ledger
+    factors: Factors
+    rerankers: Rerankers
+    tables: tuple[ItemTable, ...]
+    weights: F64
+
+
+def live_model(
+    ledger: Ledger, factors: Factors, rerankers: Rerankers, recipe: Mapping[str, Any]
+) -> LiveModel:
+    tables = tuple(map(pin, _tables(factors)))
+    return pin(LiveModel(pin(ledger), pin(factors), pin(rerankers), tables, blend(recipe)))

@@ -1,0 +1,191 @@
+"""What one user's events, or a visitor's last items, give. It serves all the shelves of a page.
+
+The dislike vector, like the recent one, is made from the items' current factors at each request,
+so it needs no storage and never goes stale.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from freshrank.models.arrays import F32, F64, I32, I64, Array
+from freshrank.models.eals.rows import solve_row
+from freshrank.models.kernels.jit import as_int, borrowing, inner, kernel
+from freshrank.models.kernels.pinning import pin
+from freshrank.models.online.atomics import begin_read, fence, load, unchanged
+from freshrank.models.online.index import TINY, length
+from freshrank.models.online.learn import NEW_ROW_SWEEPS, row_reg
+from freshrank.models.online.scale import is_dislike
+from freshrank.models.online.tables import GRAM_VERSION, ITEMS, LIKED, NONE, Ledger
+from freshrank.models.ranking.bits import add, has, no_items
+from freshrank.models.ranking.heads import LiveModel
+
+RECENT_ITEMS = 32
+DISLIKED_ITEMS = 32
+DISLIKE_DECAY = 0.9
+
+
+class Person(NamedTuple):
+    live: LiveModel
+    user: int  # or NONE
+    recent: I32  # items just looked at, oldest first
+    newest: int  # where their list of events started
+    events: int  # how long it was
+    items: int  # how many there were. No later one is listed for this person.
+    interest: F32
+    taste: F32
+    dislikes: F32
+    last_items: I32  # newest first
+    last_weights: F32  # of their events
+    seen: I64  # bitmaps. This one leaves out what they were only shown.
+    met: I64
+    disliked: I64
+
+
+@borrowing
+@kernel
+def read_row(locks: Array, table: F32, index: int, row: F32) -> None:
+    """Copy a whole row of `table`, guarded by the sequence lock of `locks[index]`."""
+    while True:
+        version = begin_read(locks, index)
+        for f in range(len(row)):
+            row[f] = table[index, f]
+        if unchanged(locks, index, version):
+            return
+
+
+@kernel
+def read_gram(counters: I64, gram: F64) -> F64:
+    """A whole copy of Sp or Sq."""
+    while True:
+        version, copy = begin_read(counters, GRAM_VERSION), gram.copy()
+        if unchanged(counters, GRAM_VERSION, version):
+            return copy
+
+
+@kernel
+def directions(live: LiveModel, items: I32, weights: F32) -> tuple[F32, F32]:
+    """These items' unit vectors, and their weights. One that has no direction loses its weight."""
+    locks, table, kept = live.ledger.items, live.factors.items, np.empty(len(items), np.float32)
+    units = np.empty((len(items), table.shape[1]), np.float32)
+    for n in range(len(items)):
+        row = units[n]
+        read_row(locks, table, items[n], row)
+        norm = length(row)
+        scale = np.float32(1.0 / norm if norm > TINY else 0.0)
+        for f in range(len(row)):
+            row[f] *= scale
+        kept[n] = weights[n] * (norm > TINY)
+    return units, kept
+
+
+@kernel
+def decaying_mean(units: F32, weights: F32, decay: float) -> tuple[F32, F32]:
+    """The mean of vectors that come newest first, and each one's share in it."""
+    shares, total, fade = np.empty(len(weights), np.float32), 0.0, 1.0
+    for n in range(len(weights)):
+        shares[n] = weights[n] * fade
+        total += shares[n]
+        fade *= decay
+    mean = np.zeros(units.shape[1], np.float32)
+    for n in range(len(weights) if total > 0 else 0):
+        shares[n] /= total
+        share, row = shares[n], units[n]
+        for f in range(len(mean)):
+            mean[f] += share * row[f]
+    return mean, shares
+
+
+@inner
+def _fold_in(live: LiveModel, items: I32, interest: F32) -> None:
+    """The p that a visitor would have as a user who had viewed these items."""
+    records, parameters, count = live.ledger.items, live.ledger.parameters[0], 0
+    rows, columns = (
+        np.empty((len(items), len(interest)), np.float32),
+        np.empty(len(items), np.int32),
+    )
+    weights, missing = np.empty(len(items), np.float32), np.empty(len(items), np.float32)
+    for n in range(len(items)):
+        repeated = False
+        for earlier in range(n):
+            repeated |= items[earlier] == items[n]
+        if not repeated:
+            read_row(records, live.factors.items, items[n], rows[count])
+            columns[count], weights[count] = count, parameters.new_weight
+            missing[count] = records[items[n]].missing_weight
+            count += 1
+    gram = read_gram(live.ledger.counters, live.factors.item_gram)
+    reg = row_reg(parameters.reg, parameters.reg_power, count)
+    solve_row(interest, rows, columns[:count], weights, missing, gram, 1.0, reg, NEW_ROW_SWEEPS)
+
+
+@inner
+def _history(ledger: Ledger, row: int, items: int) -> tuple[int, I64, I64, I64, I32]:
+    """How many events there are, the items seen, met and disliked, and the last dislikes."""
+    seen, met, disliked, rated = no_items(items), no_items(items), no_items(items), no_items(items)
+    events, newest, count, dislikes = ledger.events, np.empty(DISLIKED_ITEMS, np.int32), 0, 0
+    while row != NONE:
+        event = events[row]
+        item, over, row = event.item, event.over, event.user_before
+        if not 0 <= item < items:  # it is being removed, or came late and names a newer item
+            continue
+        count += 1
+        add(seen, item)
+        if over != NONE:
+            add(seen, over)
+        if event.flags & LIKED:
+            add(met, item)
+        rating = event.rating  # only a pair's newest counts
+        if not math.isnan(rating):
+            rating = np.float32(math.nan) if has(rated, item) else rating
+            add(rated, item)
+        if is_dislike(ledger, event.type, rating) and not has(disliked, item):
+            add(disliked, item)
+            if dislikes < DISLIKED_ITEMS:
+                newest[dislikes] = item
+                dislikes += 1
+    return count, seen, met, disliked, newest[:dislikes]
+
+
+@kernel
+def last_items(ledger: Ledger, given: I32, row: int, disliked: I64) -> tuple[I32, F32]:
+    """Given items and then those of the events from `row` on, newest first, with their weights."""
+    items, weights = np.empty(RECENT_ITEMS, np.int32), np.empty(RECENT_ITEMS, np.float32)
+    count, known = 0, load(ledger.counters, ITEMS)
+    for n in range(len(given) - 1, -1, -1):
+        if count < RECENT_ITEMS and not has(disliked, given[n]):
+            items[count], weights[count] = given[n], 1.0
+            count += 1
+    while row != NONE and count < RECENT_ITEMS:
+        event = ledger.events[row]
+        item, row = event.item, event.user_before
+        if 0 <= item < known and event.flags & LIKED and not has(disliked, item):
+            items[count], weights[count] = item, ledger.types[event.type].weight
+            count += 1
+    return items[:count], weights[:count]
+
+
+@kernel
+def make_person(live: LiveModel, user: int, recent: I32) -> Person:
+    """With no user and no items, it is someone who gets what trends."""
+    ledger, factors, newest = live.ledger, live.factors, as_int(NONE)
+    interest = np.zeros(factors.users.shape[1], np.float32)
+    taste = np.zeros(factors.taste_users.shape[1], np.float32)
+    if user != NONE:
+        newest = ledger.users[user].newest
+        fence()
+        read_row(ledger.users, factors.users, user, interest)
+        read_row(ledger.users, factors.taste_users, user, taste)
+    items = load(ledger.counters, ITEMS)
+    events, seen, met, disliked, dislikes = _history(ledger, newest, items)
+    for item in recent:
+        add(seen, item)
+        add(met, item)
+    last, weights = last_items(ledger, recent, newest, disliked)
+    if user == NONE and len(last) and len(interest):
+        _fold_in(live, last, interest)
+    units, equal = directions(live, dislikes, np.full(len(dislikes), np.float32(1.0)))
+    away = decaying_mean(units, equal, DISLIKE_DECAY)[0]
+    history = live, user, recent, newest, events, items
+    return pin(Person(*history, interest, taste, away, last, weights, seen, met, disliked))
