@@ -24,8 +24,8 @@ RUN sh install.sh freshrank
 
 # Kernels for each of these kinds of processor that the building machine can run.
 ARG KERNELS="avx512 avx2 generic"
+RUN python -P -m freshrank.serve.compiled "${KERNELS}"
 COPY --chmod=755 scripts/container/entrypoint.sh /opt/freshrank/bin/freshrank-entrypoint
-RUN freshrank-entrypoint bake "${KERNELS}"
 COPY --chmod=755 scripts/container/probe.py /opt/freshrank/bin/freshrank-probe
 
 

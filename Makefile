@@ -2,19 +2,32 @@ PYTHON ?= python3
 VENV := .venv
 BIN := $(VENV)/bin
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check -c constraints.txt
+PYTEST := $(BIN)/python -m pytest --numprocesses 2 --dist loadfile
+# These tests run with every index in a kernel checked.
+CHECKED := $(wildcard tests/bounds tests/lists tests/models tests/store/live)
+KERNELS ?= avx512 avx2 generic
 
-.PHONY: run install test test-wide check bench pins clean
+.PHONY: run install dist test test-dist test-wide check bench pins clean
 
 run: install  ## Serve the demo. ARGS adds flags: make run ARGS="--port 9000"
 	$(BIN)/freshrank serve --demo $(ARGS)
 
 install: $(VENV)/.base  ## Install .venv/bin/freshrank
 
+dist: $(VENV)/.dist  ## Build into dist/ a wheel with compiled kernels, for each of KERNELS
+	rm -rf dist
+	PYTHON=$(BIN)/python scripts/dist.sh dist $(KERNELS)
+
 test: $(VENV)/.dev  ## Run the tests
 	$(BIN)/freshrank compile
 	$(BIN)/python -m tests.upgrade.release
 	$(BIN)/python -m tests.clients.tools
-	$(BIN)/python -m pytest --numprocesses 2 --dist loadfile $(ARGS)
+	@# Status 5 means that ARGS picked none of them.
+	NUMBA_BOUNDSCHECK=1 $(PYTEST) $(CHECKED) $(ARGS) || [ $$? = 5 ]
+	$(PYTEST) $(addprefix --ignore=,$(CHECKED)) $(ARGS) || [ $$? = 5 -a -n '$(firstword $(ARGS))' ]
+
+test-dist: dist $(VENV)/.dev  ## Test that wheel and a git URL, installed outside the checkout
+	$(BIN)/python -m pytest tests/dist/test_installed.py $(ARGS)
 
 test-wide: $(VENV)/.dev  ## Try other clients, Redis builds and a real kube-apiserver
 	scripts/wide.sh
@@ -43,7 +56,7 @@ $(VENV)/.base: pyproject.toml constraints.txt | $(BIN)/pip
 	$(INSTALL) --editable .
 	@touch $@
 
-$(VENV)/.dev $(VENV)/.deploy: $(VENV)/.%: pyproject.toml constraints.txt | $(BIN)/pip
+$(VENV)/.dev $(VENV)/.deploy $(VENV)/.dist: $(VENV)/.%: pyproject.toml constraints.txt | $(BIN)/pip
 	$(INSTALL) --editable '.[$*]'
 	@touch $@
 

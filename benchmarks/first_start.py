@@ -1,7 +1,12 @@
-"""From a fresh clone to a demo that answers, beside the first release. Nothing is cached."""
+"""From an empty cache to the demo's first list: from source, and from `make dist`'s wheel.
+
+Each is installed outside the checkout, as the last release is, and borrows this environment's
+libraries. The wheel in dist/ is used if there is one, so run `make dist` again after an edit.
+"""
 
 import os
 import subprocess
+import sys
 import tempfile
 import time
 from pathlib import Path
@@ -11,31 +16,45 @@ from tests.harness import Service
 from tests.needs import ROOT
 from tests.upgrade.release import COMMIT
 
-VERSIONS = {"Freshrank": "HEAD", "The first release": COMMIT}
-STEPS = "Cloning and installing", "From the first start until ready", "Both"
-ROUNDS = 2
+WHEEL_ROUNDS = 5
 
 
-def first_start(commit: str, folder: Path) -> tuple[float, float, float]:
-    """The seconds that each of `STEPS` takes. Together they are what `make run` does."""
-    clone, started = folder / "clone", time.perf_counter()
-    fresh = {"XDG_CACHE_HOME": str(folder / "cache"), "NUMBA_CACHE_DIR": "", "PYTHONPATH": ""}
-    subprocess.run(["git", "clone", "--quiet", "--no-checkout", ROOT, clone], check=True)
-    for command in (["git", "checkout", "--quiet", commit], ["make", "--silent", "install"]):
-        subprocess.run(command, cwd=clone, env=os.environ | fresh, check=True)
-    installed, program = time.perf_counter(), [clone / ".venv" / "bin" / "freshrank"]
-    with Service(folder / "data", "--demo", command=program, cwd=clone, env=fresh) as service:
-        assert service.recommend(user="sci-fi-fan-1")
-        ready = time.perf_counter()
-    return installed - started, ready - installed, ready - started
+def install(what: str | Path, site: Path) -> Path:
+    pip = [sys.executable, "-m", "pip", "install", "--quiet", "--no-deps", "--target", site, what]
+    subprocess.run(pip, check=True, capture_output=True)
+    return site
+
+
+def wheel(scratch: Path) -> Path:
+    """The one in dist/, or else one with kernels for this kind of processor only."""
+    if not (folder := ROOT / "dist").exists():
+        from freshrank.models.kernels import cache, processors
+
+        best = next(n for n, kind in processors.KINDS.items() if kind.runs_on(cache.target()[2]))
+        command = [ROOT / "scripts" / "dist.sh", folder := scratch / "dist", best]
+        subprocess.run(command, env=os.environ | {"PYTHON": sys.executable}, check=True)
+    return next(folder.glob("*.whl"))
+
+
+def first_list(site: Path) -> float:
+    """Seconds from the command to a personal list, with a new data folder and a new cache."""
+    with tempfile.TemporaryDirectory() as folder:
+        env = {"PYTHONPATH": str(site), "XDG_CACHE_HOME": folder, "NUMBA_CACHE_DIR": ""}
+        command, started = [sys.executable, "-P", "-m", "freshrank"], time.perf_counter()
+        with Service(Path(folder, "data"), "--demo", command=command, env=env) as service:
+            assert service.recommend(user="sci-fi-fan-1")[0].startswith("sci-fi")
+            return time.perf_counter() - started
 
 
 if __name__ == "__main__":
     print(hardware())
-    runs: dict[str, list[tuple[float, ...]]] = {name: [] for name in VERSIONS}
-    for _ in range(ROUNDS):
-        for name, commit in VERSIONS.items():
-            with tempfile.TemporaryDirectory() as scratch:
-                runs[name].append(first_start(commit, Path(scratch)))
-    for n, step in enumerate(STEPS):
-        report(step, {name: [run[n] for run in times] for name, times in runs.items()})
+    with tempfile.TemporaryDirectory() as scratch:
+        release = install(f"git+{ROOT.as_uri()}@{COMMIT}", Path(scratch, "release"))
+        source = install(ROOT, Path(scratch, "source"))
+        built = install(wheel(Path(scratch)), Path(scratch, "wheel"))
+        timings = {
+            "The last release, from source": [first_list(release)],
+            "From source": [first_list(source)],
+            "From the wheel": [first_list(built) for _ in range(WHEEL_ROUNDS)],
+        }
+    report("From an empty cache to the demo's first list", timings)

@@ -125,12 +125,12 @@ expect_personal_list
 stop
 
 # Each restart must remember that event, with every kind of kernels in the image.
-for kernels in "$root"/opt/freshrank/kernels/*; do
-    start "KERNELS=${kernels##*/}"
+for kernels in ${KERNELS:-avx512 avx2 generic}; do
+    # The build leaves out a kind that this processor cannot run.
+    (contained "FRESHRANK_KERNELS=$kernels" freshrank compile) || continue
+    start "KERNELS=$kernels"
     expect_personal_list
     stop
 done
-count_kernels() { find "$1" -name '*.nbc' | wc -l; }
-baked=$(count_kernels "$root/opt/freshrank/kernels")
-say "$baked kernels came with the image; $(($(count_kernels "$work/volume/kernels") - baked)) more were compiled"
+[[ ! -e $work/volume/kernels ]] || fail "it compiled kernels"
 say "passed"

@@ -7,7 +7,7 @@ from tests.harness import RedisServer, Service
 from tests.local import LocalService
 from tests.needs import program
 
-collect_ignore = ["wide"]  # scripts/wide.sh runs these
+collect_ignore = ["wide", "dist"]  # make test-wide and make test-dist run these
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
 settings.load_profile("seeded")

@@ -111,4 +111,4 @@ def _ship(names: Iterable[str]) -> None:
 
 
 if __name__ == "__main__":
-    _ship(sys.argv[1:])
+    _ship(" ".join(sys.argv[1:]).split())

@@ -1,0 +1,40 @@
+"""The first start compiles all that a service runs, and each kernel once."""
+
+import json
+import subprocess
+import sys
+
+from tests.harness import run_command
+
+VERSIONS = """
+import gc, importlib, json, pkgutil
+import freshrank
+from freshrank.models.kernels.jit import _Kernel
+from freshrank.serve import warm
+
+for step in warm.STEPS:
+    step()
+for module in pkgutil.walk_packages(freshrank.__path__, "freshrank."):
+    if not module.name.endswith(("__main__", "plots")):
+        importlib.import_module(module.name)
+kernels = [found for found in gc.get_objects() if type(found) is _Kernel]
+used = [kernel for kernel in kernels if kernel.overloads or not hasattr(kernel, "inlined")]
+print(json.dumps({".".join(kernel._name)[10:]: len(kernel.overloads) for kernel in used}))
+"""
+
+
+def test_warming_reaches_every_kernel_of_the_service_with_one_set_of_types():
+    versions = json.loads(subprocess.check_output([sys.executable, "-c", VERSIONS]))
+    assert len(versions) > 50
+    assert {name: count for name, count in versions.items() if count != 1} == {
+        "models.eals.online.learn": 0,  # only the estimators use these two
+        "models.ranksvm.gram._add_products": 0,
+        "store.live.write.catalogue._set_spans": 2,  # for titles and for categories
+    }
+
+
+def test_a_cache_that_cannot_be_written_is_explained(tmp_path):
+    (tmp_path / "file").touch()
+    result = run_command("compile", env={"NUMBA_CACHE_DIR": str(tmp_path / "file" / "kernels")})
+    assert result.returncode == 1
+    assert "check NUMBA_CACHE_DIR" in result.stderr
