@@ -74,6 +74,14 @@ def make_pairs(groups: I64, starts: I64, levels: I32, pair_indptr: I64, explicit
     return Pairs(groups, starts, levels, pair_indptr, explicit, sweep, degrees, active)
 
 
+@helper
+def longest_list(pairs: Pairs, start: int, stop: int) -> int:
+    longest = 0
+    for n in range(start, stop):
+        longest = max(longest, pairs.starts[pairs.groups[n + 1]] - pairs.starts[pairs.groups[n]])
+    return longest
+
+
 @kernel
 def make_scratch(longest: int) -> Scratch:
     """Working memory for lists of up to `longest` entries."""

@@ -80,10 +80,10 @@ def _import(
     return 0 if items else done.rows + done.refunded
 
 
-def _train(database: Database) -> int:
+def _train(database: Database, tune: bool | None) -> int:
     """Wait for a job, and give the position at which its model went live."""
     jobs = Jobs(database)
-    job = _persist(lambda: jobs.request("load"))
+    job = _persist(lambda: jobs.request("load", tune))
     log.info("training on the loaded events")
     with progress_bar("Training") as advance:
         while not job.ended:
@@ -109,11 +109,15 @@ def load(settings: Settings, replica: Replica) -> None:
         new_events += _import(settings, database, settings.load, options, False)
 
     head, model_at = _persist(Log(database).head), 0
+    # Tuning would be most of the demo's start, so it follows a quick first model.
+    quick = settings.demo and head.model is None
     if head.events and not head.held and (new_events or head.model is None):
-        model_at = _train(database)
+        model_at = _train(database, False if quick else None)
     if settings.roles != ("trainer",):
         view = LiveTables(replica, DEFAULT_TENANT)
         while (state := _persist(lambda: view.state)).position < head.position or (
             state.about.built_at < model_at
         ):
             time.sleep(_POLL_S)
+    if quick:
+        _persist(lambda: Jobs(database).request("first tuning", tune=True))

@@ -74,7 +74,7 @@ class Block(NamedTuple):
         Each step is `relaxation` times that of equation 12; any value below 2 lowers the objective.
         """
 
-        def task(start: int, stop: int) -> F32:
+        def task(start: int, stop: int) -> Array:
             part = widened(stored := rows[start:stop]) @ basis
             _sweep(self, part, fixed, start, float(relaxation), 1, 0.0)
             put(stored, part)

@@ -121,6 +121,6 @@ def _learn(row: int, column: int, weight: float, reg: float, side: Any, other_si
     x, old = factors[row], np.empty(factors.shape[1], np.float32)
     for f in range(len(x)):
         old[f] = x[f]
-    scale, sweeps = np.float64(c[row]), np.int64(1)
-    solve_row(x, other, own, weights[start:stop], missing, other_cache, scale, reg, sweeps)  # type: ignore[arg-type]
+    scale = np.float64(c[row])
+    solve_row(x, other, own, weights[start:stop], missing, other_cache, scale, reg, 1)
     move_gram(cache, old, x, scale)

@@ -184,4 +184,3 @@ def switch(kernels: Sequence[Callable[..., float]]) -> Callable[[int, Any, Any],
 
 # For a variable that holds integers of several widths in turn.
 as_int = cast(Callable[[Any], int], np.int64)
-as_bool = cast(Callable[[Any], bool], np.bool_)

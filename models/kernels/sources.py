@@ -23,7 +23,7 @@ def digest(*parts: object) -> str:
 
 def imports(source: str, package: str) -> list[str]:
     """Every name that this source imports and that may be a module."""
-    names = []
+    names: list[str] = []
     for parent, listed in _IMPORT.findall(f"\n{source}"):
         words = re.findall(r"[\w.]+", listed)
         parent = parent and resolve_name(parent, package)

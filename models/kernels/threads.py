@@ -7,12 +7,12 @@ caller's priority, may be started from any thread, and never spin while they wai
 import functools
 import math
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import AbstractContextManager
 from itertools import pairwise
 from pathlib import Path
-from typing import TypeVar, cast
+from typing import Any, TypeVar, cast
 
 import numpy as np
 from threadpoolctl import ThreadpoolController
@@ -59,9 +59,9 @@ def split_rows(indptr: Array, parts: int, row_cost: float = 1.0) -> list[tuple[i
 
 
 def run_spans(
-    task: Callable[[int, int], Result], spans: list[tuple[int, int]], threads: int | None = None
+    task: Callable[..., Result], spans: Sequence[tuple[Any, ...]], threads: int | None = None
 ) -> list[Result]:
-    """Call `task(start, stop)` for each span, and return the results in order."""
+    """Call `task` with each span, such as (start, stop), and return the results in order."""
     threads = min(threads or cpu_limit(), len(spans))
     if threads <= 1:
         return [task(*span) for span in spans]

@@ -65,8 +65,7 @@ def index_item(ledger: Ledger, factors: Factors, item: int) -> None:
 @kernel
 def index_items(ledger: Ledger, factors: Factors, items: I32) -> None:
     """Index both heads of items that no reader can see yet."""
-    for n in range(len(items)):
-        item = as_int(items[n])
+    for item in items:
         index_item(ledger, factors, item)
         norm = _encode(factors.taste_codes, item, factors.taste_items[item])
         factors.sizes[item // BLOCK, TASTE_NORM, item % BLOCK] = norm

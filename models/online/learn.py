@@ -10,7 +10,7 @@ import numpy as np
 
 from freshrank.models.arrays import F32, I32, Array
 from freshrank.models.eals.rows import move_gram, solve_row
-from freshrank.models.kernels.jit import as_bool, as_int, helper, inner, kernel
+from freshrank.models.kernels.jit import helper, inner, kernel
 from freshrank.models.online import tables as t
 from freshrank.models.online.atomics import begin_write, end_write, store
 from freshrank.models.online.index import TINY, index_item, length
@@ -92,7 +92,7 @@ def _solve(ledger: Ledger, factors: Factors, index: int, is_user: bool, slots: I
     columns = np.empty(events, np.int32)
     weights, missing = np.empty(events, np.float32), np.empty(events, np.float32)
     count = 0
-    for n in range(gather(ledger, as_int(newest), is_user, slots, pairs)):
+    for n in range(gather(ledger, newest, is_user, slots, pairs)):
         pair = pairs[n]
         if pair.weight > 0:
             columns[count] = pair.other
@@ -122,8 +122,7 @@ def _solve(ledger: Ledger, factors: Factors, index: int, is_user: bool, slots: I
 def place_young(ledger: Ledger, factors: Factors, items: I32) -> None:
     """Let these items lean on their words, as far as they are young."""
     row = np.empty(factors.items.shape[1], np.float32)
-    for n in range(len(items)):
-        item = as_int(items[n])
+    for item in items:
         _copy(row, factors.items[item])
         if lean_on_words(ledger, factors, item, row) and len(row):
             store_item(ledger, factors, item, row, np.float64(ledger.items[item].missing_weight))
@@ -137,22 +136,13 @@ def _solve_taste(ledger: Ledger, factors: Factors, user: int, slots: I32) -> Non
     items, levels = np.empty(2 * record.count, np.int32), np.empty(2 * record.count, np.float32)
     scales = np.empty(2 * record.count, np.uint8)
     winners, losers = np.empty(record.count, np.int32), np.empty(record.count, np.int32)
-    count = gather(ledger, as_int(record.newest), as_bool(True), slots, pairs)
+    count = gather(ledger, record.newest, True, slots, pairs)
     count = graded(pairs, count, items, levels, scales)
     chosen = preferences(ledger, user, winners, losers)
     row = np.empty(factors.taste_users.shape[1], np.float32)
     _copy(row, factors.taste_users[user])
-    refresh_user(
-        row,
-        factors.taste_items,
-        items[:count],
-        levels[:count],
-        scales[:count],
-        winners[:chosen],
-        losers[:chosen],
-        ledger.parameters[0].taste_reg,
-        as_int(TASTE_STEPS),
-    )
+    said = items[:count], levels[:count], scales[:count], winners[:chosen], losers[:chosen]
+    refresh_user(row, factors.taste_items, *said, ledger.parameters[0].taste_reg, TASTE_STEPS)
     if math.isfinite(length(row)):
         begin_write(ledger.users, user)
         _copy(factors.taste_users[user], row)
@@ -178,16 +168,16 @@ def refresh(ledger: Ledger, factors: Factors, users: I32, items: I32, slots: I32
     """Solve those of these rows that have enough events waiting: users first, each row once."""
     if factors.users.shape[1] == 0:
         return
-    for n in range(len(users)):
-        user, record = as_int(users[n]), ledger.users[users[n]]
+    for user in users:
+        record = ledger.users[user]
         if _due(record, record.waiting, USER_SHARE):
-            _solve(ledger, factors, user, as_bool(True), slots)
+            _solve(ledger, factors, user, True, slots)
         if factors.taste_users.shape[1] and _due(record, record.graded_waiting, TASTE_SHARE):
             _solve_taste(ledger, factors, user, slots)
-    for n in range(len(items)):
-        record = ledger.items[items[n]]
+    for item in items:
+        record = ledger.items[item]
         if record.missing_weight > 0 and _due(record, record.waiting, ITEM_SHARE):
-            _solve(ledger, factors, as_int(items[n]), as_bool(False), slots)
+            _solve(ledger, factors, item, False, slots)
 
 
 @kernel
@@ -210,9 +200,9 @@ def absorb(ledger: Ledger, factors: Factors, first: int, slots: I32) -> None:
             row = np.empty(factors.items.shape[1], np.float32)
             _copy(row, factors.items[event.item])
             if length(row) <= TINY:
-                start_row(as_int(event.item), row)
+                start_row(event.item, row)
             weight = ledger.parameters[0].new_item_weight
-            store_item(ledger, factors, as_int(event.item), row, weight)
+            store_item(ledger, factors, event.item, row, weight)
     refresh(ledger, factors, users[:count], items[:count], slots)
 
 

@@ -36,7 +36,7 @@ def existing(ledger: Ledger, items: I32) -> Array:
     """`item_exists` for each of these rows, which may be NONE or lie beyond the last."""
     found, count = np.empty(len(items), np.bool_), load(ledger.counters, t.ITEMS)
     for n in range(len(items)):
-        found[n] = 0 <= items[n] < count and item_exists(ledger, as_int(items[n]))
+        found[n] = 0 <= items[n] < count and item_exists(ledger, items[n])
     return found
 
 
@@ -100,7 +100,7 @@ def _unlink_from_user(ledger: Ledger, event: Any) -> None:
     if event.user_before != NONE:
         ledger.events[event.user_before].user_after = event.user_after
     if event.user_after == NONE:
-        _set_newest(user, event, as_int(event.user_before))
+        _set_newest(user, event, event.user_before)
     else:
         ledger.events[event.user_after].user_before = event.user_before
     user.count -= 1
@@ -218,7 +218,7 @@ def take_out(ledger: Ledger, sizes: F32, rows: I32, heir: int) -> None:
             event.user = event.item = event.over = NONE
             event.rating = math.nan
             event.type = event.flags = event.basket = event.time = event.outcome = 0
-            prune(ledger, item, as_int(_REMOVED_STEPS))
+            prune(ledger, item, _REMOVED_STEPS)
     ledger.counters[t.REMOVED if heir == NONE else t.MOVED] += len(rows)
     if fell:
         find_top(ledger, sizes)

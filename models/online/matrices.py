@@ -9,7 +9,7 @@ import scipy.sparse as sp
 
 from freshrank.models.arrays import I64, Array
 from freshrank.models.kernels.threads import split_rows
-from freshrank.models.online.pairs import PAIR, all_graded, all_pairs, all_preferences
+from freshrank.models.online.pairs import PAIR, all_graded, all_pairs
 from freshrank.models.online.tables import ITEMS, USERS, Ledger
 from freshrank.models.primal_cr.problem import Comparisons
 
@@ -33,12 +33,9 @@ class Gathered(NamedTuple):
 
 def _gather(ledger: Ledger, start: int, stop: int, slots: Array) -> Gathered:
     room = int(ledger.users["count"][start:stop].sum())
-    indptr, pairs = np.zeros(stop - start + 1, np.int64), np.empty(room, PAIR)
-    all_pairs(ledger, start, indptr, pairs, slots)
-    chosen, winners, losers = np.zeros_like(indptr), *np.empty((2, room), np.int32)
-    all_preferences(ledger, start, chosen, winners, losers)
-    end = chosen[-1]
-    return Gathered(indptr, pairs[: indptr[-1]], (chosen, winners[:end], losers[:end]))
+    ends, pairs = np.zeros((2, stop - start + 1), np.int64), np.empty(room, PAIR)
+    all_pairs(ledger, start, slots, ends, pairs, chosen := np.empty((2, room), np.int32))
+    return Gathered(ends[0], pairs[: ends[0, -1]], (ends[1], *chosen[:, : ends[1, -1]]))
 
 
 def gather_users(

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from freshrank.models.arrays import F32, I32, I64, U8, Array
-from freshrank.models.kernels.jit import as_bool, as_int, borrowing, inner, kernel
+from freshrank.models.kernels.jit import borrowing, inner, kernel
 from freshrank.models.online import tables as t
 from freshrank.models.online.scale import is_dislike
 from freshrank.models.online.tables import NONE, Ledger
@@ -101,19 +101,16 @@ def preferences(ledger: Ledger, user: int, winners: I32, losers: I32) -> int:
 
 
 @kernel
-def all_pairs(ledger: Ledger, first: int, indptr: I64, pairs: Array, slots: I32) -> None:
-    """The pairs of the users from `first` on, as the rows of a CSR matrix."""
-    for n in range(len(indptr) - 1):
-        start, newest = indptr[n], as_int(ledger.users[first + n].newest)
-        indptr[n + 1] = start + gather(ledger, newest, as_bool(True), slots, pairs[start:])
+def all_pairs(ledger: Ledger, first: int, slots: I32, ends: I64, pairs: Array, chosen: I32) -> None:
+    """The users from `first` on, as the rows of two CSR matrices, whose indptrs are `ends`.
 
-
-@kernel
-def all_preferences(ledger: Ledger, first: int, indptr: I64, winners: I32, losers: I32) -> None:
-    """The explicit pairs of the users from `first` on, as the rows of a CSR matrix."""
-    for n in range(len(indptr) - 1):
-        start = indptr[n]
-        indptr[n + 1] = start + preferences(ledger, first + n, winners[start:], losers[start:])
+    One has their `pairs`. The other has their explicit pairs, with winners and losers in `chosen`.
+    """
+    for n in range(ends.shape[1] - 1):
+        start, at = ends[0, n], ends[1, n]
+        newest = ledger.users[first + n].newest
+        ends[0, n + 1] = start + gather(ledger, newest, True, slots, pairs[start:])
+        ends[1, n + 1] = at + preferences(ledger, first + n, chosen[0][at:], chosen[1][at:])
 
 
 @kernel

@@ -138,11 +138,7 @@ def _recount(ledger: Ledger, sizes: F32, user: int, slots: I32, steps: Array, pa
     # Events that have left the window lose their shares, and keep their flags.
     beyond, fell = record.shares - shares, False
     for n in range(count):
-        if (
-            steps[n].flags != events[steps[n].row].flags
-            or steps[n].share != events[steps[n].row].share
-        ):
-            fell |= set_counted(ledger, sizes, steps[n].row, steps[n].flags, steps[n].share)
+        fell |= set_counted(ledger, sizes, steps[n].row, steps[n].flags, steps[n].share)
     while beyond > 0 and row != NONE:
         beyond -= events[row].share > 0
         fell |= set_counted(ledger, sizes, row, events[row].flags, 0)
@@ -164,6 +160,6 @@ def recount(ledger: Ledger, sizes: F32, users: I32, slots: I32) -> None:
     steps, pairs = np.empty(most, _STEP), np.empty(most, _PAIR)
     for user in users:
         if ledger.users[user].recount:
-            fell |= _recount(ledger, sizes, np.int64(user), slots, steps, pairs)  # type: ignore[arg-type]
+            fell |= _recount(ledger, sizes, user, slots, steps, pairs)
     if fell:
         find_top(ledger, sizes)

@@ -38,13 +38,13 @@ def _slot(tally: Tally, key: int) -> int:
 @helper
 def find(tally: Tally, key: int) -> int:
     """A key's row, or 0."""
-    return as_int(tally.slots[_slot(tally, as_int(key))])
+    return as_int(tally.slots[_slot(tally, key)])
 
 
 @helper
 def enter(tally: Tally, key: int) -> int:
     """A key's row, which is new if it had none."""
-    slot, count = _slot(tally, as_int(key)), as_int(tally.keys[0])
+    slot, count = _slot(tally, key), as_int(tally.keys[0])
     row = as_int(tally.slots[slot])
     if (row == 0) & (count == len(tally.keys) - 2):
         return count + 1

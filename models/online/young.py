@@ -39,7 +39,7 @@ def lean_on_words(ledger: Ledger, factors: Factors, item: int, row: F32) -> bool
     if stop == start or youth(record) == 0:
         record.novelty = 0.0
         return False
-    near = new_tally((stop - start) * _POSTINGS, ledger.counters[t.ITEMS], as_int(1))
+    near = new_tally((stop - start) * _POSTINGS, ledger.counters[t.ITEMS], 1)
     shared = unknown = 0.0
     for n in range(start, stop):
         own, people = ledger.postings[n], 0.0

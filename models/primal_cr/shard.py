@@ -11,7 +11,7 @@ import scipy.sparse as sp
 from freshrank.models.arrays import F32, F64, I32, I64, Array
 from freshrank.models.kernels.jit import kernel
 from freshrank.models.kernels.threads import cpu_limit, run_spans, split_rows
-from freshrank.models.pairwise import Pairs, evaluate, hessian_product, make_scratch
+from freshrank.models.pairwise import Pairs, evaluate, hessian_product, longest_list, make_scratch
 from freshrank.models.primal_cr.problem import Comparisons, arrange
 from freshrank.models.primal_cr.rows import combine, project
 from freshrank.models.primal_cr.user import step_users
@@ -33,10 +33,7 @@ def _by_user(
     stop: int,
 ) -> None:
     """The coefficients of the gradient at B = matrix, or of the Hessian's product with it."""
-    longest = 0
-    for user in range(start, stop):
-        count = pairs.starts[pairs.groups[user + 1]] - pairs.starts[pairs.groups[user]]
-        longest = max(longest, count)
+    longest = longest_list(pairs, start, stop)
     scratch, scores, out = make_scratch(longest), np.empty(longest), np.empty(longest)
     for user in range(start, stop):
         first, last = pairs.starts[pairs.groups[user]], pairs.starts[pairs.groups[user + 1]]

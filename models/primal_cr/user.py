@@ -12,7 +12,7 @@ import numpy as np
 from freshrank.models import newton
 from freshrank.models.arrays import F32, F64, I32, U8
 from freshrank.models.kernels.jit import kernel
-from freshrank.models.pairwise import Pairs, evaluate, hessian_product, make_scratch
+from freshrank.models.pairwise import Pairs, evaluate, hessian_product, longest_list, make_scratch
 from freshrank.models.primal_cr.problem import Comparisons, arrange
 from freshrank.models.primal_cr.rows import combine, project
 
@@ -35,10 +35,7 @@ def step_users(
     stop: int,
 ) -> None:
     """Take up to `steps` Newton steps for each user of a span, and note h in `values`."""
-    rank, longest = item_factors.shape[1], 0
-    for user in range(start, stop):
-        count = pairs.starts[pairs.groups[user + 1]] - pairs.starts[pairs.groups[user]]
-        longest = max(longest, count)
+    rank, longest = item_factors.shape[1], longest_list(pairs, start, stop)
     scratch, scores, weights = make_scratch(longest), np.empty(longest), np.empty(longest)
     state, gradient, product = np.empty((newton.STATE_ROWS, rank)), np.empty(rank), np.empty(rank)
     vector, summed = np.empty(rank, np.float32), np.empty(rank, np.float32)
@@ -110,7 +107,5 @@ def refresh_user(
     pairs, entry_items = arrange(
         Comparisons(len(item_factors), indptr, items, levels, scales, pair_indptr, winners, losers)
     )
-    rows, values = row.reshape(1, len(row)), np.empty(1)
-    # A literal 0 or 1 would have a type of its own, and compile `step_users` a second time.
-    start, stop = indptr[0], len(rows)
-    step_users(pairs, entry_items, rows, item_factors, values, reg, steps, start, stop)
+    rows = row.reshape(1, len(row))
+    step_users(pairs, entry_items, rows, item_factors, np.empty(1), reg, steps, 0, 1)

@@ -9,7 +9,7 @@ from freshrank.models.arrays import F64
 from freshrank.models.errors import InvalidInputError
 from freshrank.models.estimator import Estimator, real, whole
 from freshrank.models.kernels.threads import serial_blas
-from freshrank.models.ranksvm.gram import LinearGram, RbfGram, rbf_scores
+from freshrank.models.ranksvm.gram import RbfGram, rbf_scores
 from freshrank.models.ranksvm.inputs import feature_rows, training_rows
 from freshrank.models.ranksvm.solver import solve
 
@@ -54,8 +54,8 @@ class KernelRankSVM(Estimator):
         origin = rows.sum(axis=0) / max(len(rows), 1)
         rows -= origin
         with serial_blas():
-            if self.kernel == "linear":
-                beta, converged = solve(LinearGram(rows), pairs, self.C, self.tolerance)
+            if self.kernel == "linear":  # Q = XXᵀ, which is never formed
+                beta, converged = solve(lambda v: rows @ (v @ rows), pairs, self.C, self.tolerance)
                 rows, beta = (beta @ rows)[None], np.ones(1)
             else:
                 gram = RbfGram(rows, self._gamma(rows), self.memory_bytes)

@@ -92,13 +92,3 @@ def _add_products(tile: F64, vector: F64, product: F64, row: int, column: int) -
             total += tile[i, j] * across[j]
             mirrored[j] += tile[i, j] * weight
         product[row + i] += total
-
-
-class LinearGram:
-    """Q = XXᵀ, which is never formed."""
-
-    def __init__(self, rows: F64) -> None:
-        self._rows = rows
-
-    def __call__(self, vector: F64) -> F64:
-        return self._rows @ (vector @ self._rows)

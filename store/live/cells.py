@@ -61,6 +61,10 @@ def spell(codes: Any) -> U8:
     return np.asarray(codes[:, None] >> _SHIFTS & 0x7F, np.uint8).reshape(-1)
 
 
+def unspell(spelt: U8) -> I64:
+    return np.asarray(spelt.reshape(-1, CODE_BYTES) @ (1 << _SHIFTS))
+
+
 def codes_in(spelt: str) -> list[int]:
     quads = struct.iter_unpack("4B", spelt.encode())
     return [a | b << 7 | c << 14 | d << 21 for a, b, c, d in quads]

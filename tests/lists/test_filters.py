@@ -15,11 +15,11 @@ from freshrank.lists.rules.programs import Program
 from freshrank.models.online.tables import ITEMS
 from freshrank.store.live.read import items
 from freshrank.store.live.rules import RING, USED
-from freshrank.store.live.texts import attribute_texts
 from freshrank.store.live.write.attributes import announce, spare_values
 from freshrank.store.live.write.build import Builder
 from freshrank.store.live.write.capture import capture, restore
 from freshrank.store.live.write.catalogue import change_items
+from freshrank.store.live.write.words import attribute_texts
 from freshrank.store.live.write.writer import Writer
 from freshrank.store.records.attributes import BUILT_IN, CLEARED
 from freshrank.store.records.entries import Erase

@@ -37,13 +37,8 @@ class Cluster:
 
     def map(self, function: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
         """Independent calls, answered in order. The function and the items can be pickled."""
-
-        def call(n: int, _: int) -> Result:
-            return function(items[n])
-
-        spans = [(n, n + 1) for n in range(len(items))]
         with serial_blas():
-            return run_spans(call, spans, self.threads)
+            return run_spans(function, [(item,) for item in items], self.threads)
 
     def fit_eals(self, weights: Any, c: F32, **settings: Any) -> tuple[Array, F32]:
         return eals.fit(weights, c, **settings)

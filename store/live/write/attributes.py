@@ -54,18 +54,20 @@ def _change(writer: Writer, rows: I32, changes: list[str]) -> I32:
             values.append(value)
     parts: list[tuple[I32, I32, I64]] = []
     if cleared := groups.pop((CLEAR, bool), None):
-        held = held_cells(state.attributes, np.array(cleared[0], np.int32))
-        parts.append((*held, np.full(len(held[0]), c.ABSENT)))
+        items = np.array(cleared[0], np.int32)
+        places, columns, _ = held_cells(state.attributes, items)
+        parts.append((columns.astype(np.int32), items[places], np.full(len(places), c.ABSENT)))
     for (name, kind), (holders, values) in groups.items():
         if (column := state.attribute_ids.find_one(name)) < 0:
             if values[0] is None:
                 continue
+            # Its column comes first, since a reader may find the name at once.
+            state.reserve({"attributes.columns": len(state.attribute_ids) + 1})
             column = int(writer.intern("attribute_ids", pa.array([name]))[0])
         columns = np.full(len(values), column, np.int32)
         parts.append((columns, np.array(holders, np.int32), _cells(writer, kind, values)))
     if not parts:
         return rows[:0]
-    state.reserve({"attributes.columns": len(state.attribute_ids)})
     publish(state.attributes.header, COLUMNS, len(state.attribute_ids))
 
     columns, items, cells = map(np.concatenate, zip(*parts, strict=True))

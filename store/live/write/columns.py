@@ -110,15 +110,19 @@ def write_cells(attributes: Attributes, columns: I32, items: I32, cells: I64, tr
 
 
 @kernel
-def held_cells(attributes: Attributes, items: I32) -> tuple[I32, I32]:
-    """The column and the item of each value that these items have."""
-    places = [
-        (column, item)
-        for item in items
-        for column in range(attributes.header[COLUMNS])
-        if cell_of(attributes, column, as_int(item)) != ABSENT
-    ]
-    columns, holders = np.empty(len(places), np.int32), np.empty(len(places), np.int32)
-    for n in range(len(places)):
-        columns[n], holders[n] = places[n]
-    return columns, holders
+def _held(attributes: Attributes, items: I32, found: I64) -> int:
+    count = 0
+    for n in range(len(items)):
+        for column in range(attributes.header[COLUMNS]):
+            cell = cell_of(attributes, column, items[n])
+            if cell != ABSENT and count < len(found):
+                found[count, 0], found[count, 1], found[count, 2] = n, column, cell
+            count += cell != ABSENT
+    return count
+
+
+def held_cells(attributes: Attributes, items: I32) -> I64:
+    """Three rows, which give each value of these items: its item's place, its column, its cell."""
+    found = np.empty((_held(attributes, items, np.empty((0, 3), np.int64)), 3), np.int64)
+    _held(attributes, items, found)
+    return found.T

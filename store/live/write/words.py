@@ -6,7 +6,9 @@ from freshrank.models.arrays import F32, I32, I64, Array
 from freshrank.models.online import tables as t
 from freshrank.models.online.learn import place_young
 from freshrank.models.online.words import set_words
-from freshrank.store.live.texts import attribute_texts
+from freshrank.store.live import cells as c
+from freshrank.store.live.state import State
+from freshrank.store.live.write.columns import held_cells
 from freshrank.store.live.write.tokens import cut_out, tokens
 from freshrank.store.live.write.writer import Writer
 from freshrank.store.records.texts import Texts
@@ -29,6 +31,22 @@ def _categories(writer: Writer, rows: I32) -> tuple[I32, I32, F32]:
     # No word of a text holds this sign.
     words = writer.intern_texts("word_ids", Texts.of(f"#{row}" for row in distinct.tolist()))
     return owners, words[places], np.full(len(owners), _CATEGORY, np.float32)
+
+
+def attribute_texts(state: State, rows: I32) -> tuple[I32, Texts]:
+    """Every text that these items hold, alone or in a list, after its item's place in `rows`."""
+
+    def texts(codes: I64) -> Texts:
+        values = state.value_ids.table
+        return cut_out(values.text, values.offsets[codes], values.offsets[codes + 1])
+
+    places, _, cells = held_cells(state.attributes, rows)
+    is_list, counts = cells & c.KIND == c.LIST, (cells & c.KIND == c.TEXT).astype(np.int64)
+    lists = texts(cells[is_list] & c.CODE)
+    counts[is_list] = np.diff(lists.offsets) // c.CODE_BYTES
+    codes = np.repeat(cells & c.CODE, counts)
+    codes[np.repeat(is_list, counts)] = c.unspell(lists.data)
+    return np.repeat(places, counts).astype(np.int32), texts(codes)
 
 
 def _words(writer: Writer, owners: I32, texts: Texts, emphasis: float) -> tuple[I32, I32, F32]:

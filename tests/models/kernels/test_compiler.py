@@ -4,6 +4,7 @@ import gc
 import sys
 from typing import NamedTuple
 
+import numba
 import numpy as np
 import pytest
 
@@ -56,3 +57,10 @@ def test_a_helper_is_compiled_once_for_all_integers_and_python_cannot_call_it():
     assert len(_twice.overloads) == 1
     with pytest.raises(TypeError, match="only kernels can call _twice"):
         _twice(1)
+
+
+def test_a_programs_own_numba_functions_compile_before_and_after_ours():
+    def zeros(count):
+        return np.zeros(max(count, 1), np.int16).sum() + count**count
+
+    assert [jit(zeros)(3) for jit in (kernel, numba.njit, kernel)] == [27] * 3
