@@ -46,6 +46,12 @@ def test_the_wheel_serves_the_demo_and_compiles_and_writes_nothing(serve, site, 
     assert service.recommend(user="sci-fi-fan-1")[0].startswith("sci-fi")
     service.send({"user": "me", "item": "western-1", "type": "like"})
     assert service.recommend(user="me", scenario="home", explain=True)[0].startswith("western")
+    for path in ("similar/items?item=horror-1", "together?item=horror-1", "trending"):
+        assert service.http.get(f"/v1/{path}").json()["items"]
+    assert service.get("/v1/similar/users", user="me")["users"]
+    assert service.call("POST", "/v1/ratings/predict", {"user": "me", "items": ["horror-1"]})
+    assert service.http.get("/v1/admin/recommendations").text
+    assert service.settled()["model"]["version"] == 2  # tuning follows by itself
     assert service.stop() == 0
     assert not (tmp_path / "kernels").exists()
     assert files_in(site) == before

@@ -1,10 +1,13 @@
 """The first start compiles all that a service runs, and each kernel once."""
 
+import fcntl
 import json
 import subprocess
 import sys
 
-from tests.harness import run_command
+from freshrank.models.kernels import cache
+from freshrank.serve import compiled, warm
+from tests.harness import STILL, run_command
 
 VERSIONS = """
 import gc, importlib, json, pkgutil
@@ -37,3 +40,21 @@ def test_a_cache_that_cannot_be_written_is_explained(tmp_path):
     result = run_command("compile", env={"NUMBA_CACHE_DIR": str(tmp_path / "file" / "kernels")})
     assert result.returncode == 1
     assert "check NUMBA_CACHE_DIR" in result.stderr
+
+
+def test_it_serves_while_another_compiles_for_the_trainer(serve, tmp_path):
+    assert run_command("compile").returncode == 0
+    folder, marker = tmp_path / "new" / cache.own_folder().name, compiled._marker(warm.training)
+    folder.mkdir(parents=True)
+    for path in cache.own_folder().iterdir():
+        if not path.name.startswith(marker):
+            (folder / path.name).symlink_to(path)
+    with (folder / f"{marker}.draft").open("w") as lock:
+        fcntl.flock(lock, fcntl.LOCK_EX)
+        service = serve(*STILL, env={"NUMBA_CACHE_DIR": str(folder.parent)})
+        service.send([{"user": "a", "item": "x"}, {"user": "b", "item": "y"}])
+        assert service.recommend(user="a") == ["y"]
+        # One that has given no sign of life yet is not taken for stuck.
+        assert not list(service.folder.glob("run/trainer-*.pulse"))
+    assert service.retrain() == 1
+    assert (folder / marker).exists()
