@@ -90,9 +90,8 @@ class Draft:
     def is_long(self) -> bool:
         """Whether it may take some milliseconds, and so should not hold up other requests."""
         state, query = self._state, self.query
-        if query.offset + query.k > (
-            _LONG_DETAILED if query.explain or query.fields else _LONG_LIST
-        ):
+        longest = _LONG_DETAILED if query.explain or query.fields else _LONG_LIST
+        if query.offset + query.k > longest:
             return True
         if query.user is not None and state.count(t.LONGEST) > _LONG_HISTORY:
             user = state.user_row(query.user)
@@ -125,10 +124,8 @@ class Draft:
         self._steering = None
         if query.boost or query.at_most or query.promote or self._unknown:
             self._steering = Steering(state, query, self._unknown)
-            fields |= {
-                "ruled": True,
-                "length": self._steering.depth(len(fields.get("candidates", ()))),
-            }
+            depth = self._steering.depth(len(fields.get("candidates", ())))
+            fields |= {"ruled": True, "length": depth}
         self._shelf = Shelf(
             TRENDING if trends else self._kind.style,
             self._kind.about(state, query),

@@ -7,7 +7,9 @@ from freshrank.lists.requests.queries import RecommendQuery
 from freshrank.lists.requests.scenarios import DEFAULT
 from freshrank.lists.results.tally import Credits, Tally
 from freshrank.lists.scenarios import scenario_named
+from freshrank.models.ranking.plans import is_repeating
 from freshrank.models.ranking.similar import similar_users
+from freshrank.store.live.read.attributes import categories_of
 from freshrank.store.live.read.items import has_item
 from freshrank.store.live.state import State
 
@@ -16,7 +18,9 @@ def warm_lists(state: State) -> None:
     """What a plain list runs."""
     page.recommend(state, RecommendQuery(user="a", recent=["a"]))
     splitting.read_text(state.scenarios)
+    is_repeating(state.ledger.counters)
     has_item(state, "a")
+    categories_of(state, 0)
 
 
 def warm_rules(state: State) -> None:
