@@ -34,6 +34,7 @@ class LocalService(Service):
             self.settings = load_settings(given(flags), config)
         self._replica, self._plays = Replica(self.folder), []
         self._running = contextlib.ExitStack()
+        self._running.callback(self._replica.free_memory)
         handler = logging.FileHandler(self.log_path)
         logging.getLogger().addHandler(handler)
         self._running.callback(handler.close)
@@ -86,4 +87,3 @@ class LocalService(Service):
     def close(self):
         self.http.close()
         self.stop()
-        self._replica.free_memory()

@@ -148,8 +148,7 @@ def test_a_restart_with_other_weights_applies_them(local):
     assert trending(service, 1) == ["viewed"]
     assert service.stop() == 0
     service.flags += ["--event-types", '{"impression": {"weight": 1}}']
-    service.start()  # its snapshot serves until the tables are built anew
-    wait_for(lambda: trending(service, 1) == ["shown"])
+    assert trending(service.start(), 1) == ["shown"]
 
 
 def test_exclude_types_hold_for_candidates_and_when_there_are_none(shop):
