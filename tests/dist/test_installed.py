@@ -51,7 +51,7 @@ def test_the_wheel_serves_the_demo_and_compiles_and_writes_nothing(serve, site, 
     assert service.get("/v1/similar/users", user="me")["users"]
     assert service.call("POST", "/v1/ratings/predict", {"user": "me", "items": ["horror-1"]})
     assert service.http.get("/v1/admin/recommendations").text
-    assert service.settled()["model"]["version"] == 2  # tuning follows by itself
+    assert service.settled()["model"] == 2  # tuning follows by itself
     assert service.stop() == 0
     assert not (tmp_path / "kernels").exists()
     assert files_in(site) == before
