@@ -23,15 +23,16 @@ def warm_lists(state: State) -> None:
     categories_of(state, 0)
 
 
-def warm_rules(state: State) -> None:
-    """Rules, explanations, variants and their results, and similar users.
-
-    What needs no plain list comes first, so that it can compile beside that.
-    """
+def warm_others(state: State) -> None:
+    """Variants and their results, and similar users. They can compile beside a plain list."""
     splitting.user_point(np.zeros(1, np.uint8), 0)
     splitting.user_points(state.user_ids.table, 0, 0)
     Tally(Credits(state), scenario_named(state, DEFAULT), 0, {})
     similar_users(state.live.ledger, state.live.factors, 0, 1)
+
+
+def warm_rules(state: State) -> None:
+    """Rules and explanations."""
     where = {"events": {"$lt": 5, "$in": list(range(20))}}
     rules = {"filter": where, "boost": [{"where": where, "by": 2}], "at_most": {"a": 1}}
     asked = {"candidates": ["a"], "fields": ["a"], "explain": True}

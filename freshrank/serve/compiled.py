@@ -24,6 +24,8 @@ log = logging.getLogger(__name__)
 
 Step = Callable[[], None]
 
+_MOST_COMPILERS = 3  # only three steps are long, and each compiler takes hundreds of megabytes
+
 
 def _marker(step: Step) -> str:
     """A name that is in the cache once all the kernels of a step are."""
@@ -80,7 +82,7 @@ def start(spawn: Callable[[str, Step], Process]) -> list[Process]:
         log.info(
             "first start: compiling kernels takes half a minute or so; later starts reuse them"
         )
-    return [spawn("compiler", _compile) for _ in missing[: cpu_limit()]]
+    return [spawn("compiler", _compile) for _ in missing[: min(cpu_limit(), _MOST_COMPILERS)]]
 
 
 def wait(

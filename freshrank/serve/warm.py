@@ -4,7 +4,7 @@ import numpy as np
 import pyarrow as pa
 
 from freshrank.files.importing.keys import row_keys
-from freshrank.lists.warm import warm_lists, warm_rules
+from freshrank.lists.warm import warm_lists, warm_others, warm_rules
 from freshrank.models.online.recipe import Recipe
 from freshrank.models.online.scale import judge
 from freshrank.models.ordinal.user import solve_user
@@ -31,17 +31,34 @@ def _history(count: int) -> pa.Table:
     )
 
 
-def reading() -> None:
-    """What API processes run."""
-    from freshrank.service.http.bodies import parse  # the updater need not load FastAPI
-
+def _empty_state() -> State:
     state = State.allocate(About(rank=4), {"ledger.users": 1, "ledger.items": 1})
     for name in ID_TABLES:
         getattr(state, name).start()
-    warm_lists(state)
-    warm_rules(state)
+    return state
+
+
+def _listing() -> None:
+    warm_lists(_empty_state())
+
+
+def _steering() -> None:
+    warm_rules(_empty_state())
+
+
+def _reporting() -> None:
+    from freshrank.service.http.bodies import parse  # the updater need not load FastAPI
+
+    warm_others(state := _empty_state())
     status.cache_errors(state)
     parse(bytearray(b"{}"), ApiSettings())
+
+
+def reading() -> None:
+    """What API processes run."""
+    _listing()
+    _steering()
+    _reporting()
 
 
 def writing() -> None:
@@ -83,5 +100,5 @@ def training() -> None:
 
 
 # Compilers take these steps in this order, so the long ones come first.
-SERVING = reading, writing, answering
+SERVING = _listing, writing, _steering, _reporting, answering
 STEPS = *SERVING, training
