@@ -8,6 +8,7 @@ import pytest
 
 from freshrank.models.kernels.jit import kernel
 from freshrank.store.live import cells, memory
+from freshrank.store.live.ids import Ids
 from freshrank.store.live.read.status import cache_errors
 from freshrank.store.live.state import State
 from freshrank.store.live.write.catalogue import change_items
@@ -44,7 +45,10 @@ def test_the_writer_reserves_every_row_that_it_touches(writer):
 
 def test_a_reader_of_outgrown_tables_finds_no_attribute_without_a_column(writer):
     cell_of = kernel(lambda attributes, column: cells.cell_of(attributes, column, 0))
-    for n in range(8):
+    describe(writer, "other", 0)
+    for table in ("attribute_ids", "value_ids"):  # so that the columns are the first to outgrow
+        writer.state.reserve(Ids.rows(table, 100, 1000))
+    for n in range(1, 8):
         reader = State(writer.state.memory)
         describe(writer, "other", n)
         found = [cell_of(reader.attributes, column) for column in range(len(reader.attribute_ids))]
