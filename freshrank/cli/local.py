@@ -95,4 +95,7 @@ def compile_kernels() -> None:
         return Process(role, None, lambda: roles.as_process(role, settings, play))
 
     logs.set_up(settings := Settings(log_format="text"), "compile")
-    raise typer.Exit(not compiled.wait(compiled.start(spawn), warm.STEPS))
+    done = compiled.wait(compilers := compiled.start(spawn), warm.STEPS)
+    for compiler in compilers:
+        compiler.kill()
+    raise typer.Exit(not done)
