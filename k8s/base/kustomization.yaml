@@ -31,4 +31,4 @@ configMapGenerator:
 
 images:
   - name: freshrank
-    newTag: 0.2.0
+    newTag: 0.3.0

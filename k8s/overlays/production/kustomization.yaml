@@ -12,7 +12,7 @@ resources:
 images:
   - name: freshrank
     newName: registry.example.com/freshrank
-    newTag: 0.2.0
+    newTag: 0.3.0
 
 configMapGenerator:
   - name: freshrank

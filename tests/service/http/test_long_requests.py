@@ -16,6 +16,7 @@ from freshrank.service.http import bodies
 from freshrank.service.list_counts import ListCounter
 from freshrank.settings import Settings
 from freshrank.store.live.write.build import Builder
+from freshrank.store.opening import open_store
 from freshrank.store.records.events import event_table
 from freshrank.store.replica.folder import Replica
 from tests.toys import event
@@ -50,6 +51,7 @@ def leaves_the_loop(tmp_path, redis_server, monkeypatch):
         embedded.shops(settings, replica) as (shop,),
         contextlib.closing(Host(settings, replica, [shop], threading.Event())) as host,
     ):
+        open_store(shop.database)
         state = Builder(event_table(events)).state(None, folders=shop.tables.folders())
         shop.tables.publish(state.memory)
         app, _ = make_app(host)
