@@ -2,7 +2,8 @@ PYTHON ?= python3
 VENV := .venv
 BIN := $(VENV)/bin
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check -c constraints.txt
-PYTEST := $(BIN)/python -m pytest --numprocesses 2 --dist loadfile
+# Three processes keep two cores busy, since tests also wait for timeouts and leases.
+PYTEST := $(BIN)/python -m pytest --numprocesses 3 --dist loadfile --no-loadscope-reorder
 # These tests run with every index in a kernel checked.
 CHECKED := $(wildcard tests/bounds tests/lists tests/models tests/store/live)
 KERNELS ?= avx512 avx2 generic

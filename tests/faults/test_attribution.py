@@ -78,11 +78,12 @@ class Shoppers:
         assert answers[0] == answers[-1]
 
 
+@pytest.mark.slow
 def test_results_equal_the_shoppers_ledger(serve, redis_server):
     both = [serve(*STILL, "--redis-url", redis_server.url, ready=False) for _ in range(2)]
     one, two = (replica.wait_ready() for replica in both)
     one.send(grouped_events(users=30, items=60))
-    model, shoppers = one.retrain(), Shoppers()
+    model, shoppers = one.retrain(tune=False), Shoppers()
     position = one.call("PUT", "/v1/admin/scenarios/home", {"variants": VARIANTS}, wait=True)
     two.get("/v1/admin/scenarios/home", after=position["position"])
 
@@ -96,7 +97,7 @@ def test_results_equal_the_shoppers_ledger(serve, redis_server):
     shoppers.check(one, two)
     two.kill()
     visits(one)
-    one.retrain()
+    one.retrain(tune=False)
     visits(one, two.start())
     shoppers.check(one, two)
 

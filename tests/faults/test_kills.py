@@ -6,11 +6,14 @@ import signal
 import socket
 from concurrent.futures import ThreadPoolExecutor
 
+import pytest
+
 from tests.faults import driver
 from tests.harness import KEYS, STILL, grouped_events, run_command, wait_for
 from tests.needs import data_file, program
 
 
+@pytest.mark.slow
 def test_seeded_faults_lose_and_double_nothing(tmp_path):
     audit = driver.run(tmp_path / "data", seed=1, faults=6)
     assert {target for target, _ in audit.faults} == set(driver.TARGETS)
@@ -20,6 +23,7 @@ def test_seeded_faults_lose_and_double_nothing(tmp_path):
     assert audit.cache_error < 1e-6
 
 
+@pytest.mark.slow
 def test_seeded_faults_of_redis_lose_and_double_nothing(tmp_path):
     audit = driver.run_on_sentinel(program("redis-server"), tmp_path / "run", seed=1, faults=8)
     assert {kind for kind, _ in audit.faults} == set(driver.REDIS_FAULTS)
@@ -29,6 +33,7 @@ def test_seeded_faults_of_redis_lose_and_double_nothing(tmp_path):
     assert audit.problems == []
 
 
+@pytest.mark.slow
 def test_a_job_survives_its_trainer_and_an_import_its_redis(serve):
     service = serve(*STILL, "--rank", "8")
     rows = data_file("amazon-toys/ratings.csv.gz").read_bytes()

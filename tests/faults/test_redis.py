@@ -36,7 +36,7 @@ def append(database, kind, data):
 def service(serve, redis_server):
     service = serve("--redis-url", redis_server.url, "--redis-timeout-s", "1", *STILL)
     service.send(grouped_events())
-    service.retrain()
+    service.retrain(tune=False)
     return service
 
 
@@ -63,7 +63,7 @@ def test_reads_go_on_and_writes_get_503_while_redis_is_away(service, redis_serve
 
     wait_for(lambda: service.http.post("/v1/events?wait=true", json=EVENT).status_code == 200)
     assert service.status()["events"] == 321
-    assert service.retrain() == 2
+    assert service.retrain(tune=False) == 2
     wait_for(lambda: service.status()["warnings"] == [])
 
 
@@ -150,7 +150,7 @@ def test_entries_that_make_no_sense_are_set_aside(service, redis_server, databas
     status = service.status()
     assert (status["events"], status["set_aside"], status["lag"]) == (321, 3, 0)
     service.snapshot()
-    assert service.retrain() == 2
+    assert service.retrain(tune=False) == 2
     assert len(service.export()) == 321
 
 

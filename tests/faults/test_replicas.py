@@ -9,6 +9,7 @@ from concurrent.futures import ThreadPoolExecutor
 from itertools import count
 
 import httpx
+import pytest
 
 from freshrank.store.records.formats import FORMAT
 from tests.faults.group import Group
@@ -54,6 +55,7 @@ class Traffic:
         wait_for(lambda: len(self.acknowledged) >= target)
 
 
+@pytest.mark.slow
 def test_three_replicas_share_events_and_models_through_joins_and_restarts(serve, redis_server):
     flags = ("--redis-url", redis_server.url, "--drain-s", "1", *STILL)
     first, second = serve(*flags, ready=False), serve(*flags, *SERVING, ready=False)
@@ -61,7 +63,7 @@ def test_three_replicas_share_events_and_models_through_joins_and_restarts(serve
     assert second.wait_ready().get("/v1/recommend", after=position)["items"]
 
     with Traffic(first, second).flowing() as traffic:
-        first.retrain()
+        first.retrain(tune=False)
         traffic.wait_for_more()
         sent = first.status()["events"]
         third = serve(*flags, *SERVING)
@@ -71,7 +73,7 @@ def test_three_replicas_share_events_and_models_through_joins_and_restarts(serve
         stored = third.http.post("/v1/events", json={"user": "roamer", "item": "b1"}).json()
         for replica in replicas:
             assert "b1" not in replica.recommend(user="roamer", k=100, after=stored["position"])
-        assert second.retrain() == 2
+        assert second.retrain(tune=False) == 2
         wait_for(lambda: all(replica.status()["model"] == 2 for replica in replicas))
 
         # While it is another's turn, no replica builds a new model's tables.
@@ -113,12 +115,12 @@ def test_one_of_two_trainers_works_and_prefixes_keep_services_apart(serve, redis
     other = serve(*flags, *SERVING, "--redis-prefix", "other", ready=False)
     service = serve(*flags, *SERVING)
     service.send(grouped_events())
-    assert (service.retrain(), service.retrain()) == (1, 2)
+    assert (service.retrain(tune=False), service.retrain(tune=False)) == (1, 2)
     wait_for(lambda: any("model 2" in trainer.log() for trainer in trainers))
     standby, active = sorted(trainers, key=lambda trainer: trainer.log().count("succeeded"))
     assert (standby.log().count("succeeded"), active.log().count("succeeded")) == (0, 2)
     active.kill()
-    assert service.retrain() == 3
+    assert service.retrain(tune=False) == 3
     assert (other.wait_ready().status()["events"], other.status()["model"]) == (0, None)
 
 

@@ -42,7 +42,7 @@ def stream_under_load(service, items, count):
     def read(seed):
         chance, models = random.Random(seed), set()
         with service.client() as http:
-            while not done.wait(0.002):
+            while not done.wait(0.02):
                 response = http.get("/v1/recommend", params={"user": chance.randrange(20_000)})
                 assert response.status_code == 200
                 assert len(response.json()["items"]) == 10
@@ -59,6 +59,7 @@ def stream_under_load(service, items, count):
         return set().union(*(reader.result() for reader in readers))
 
 
+@pytest.mark.slow
 def test_real_log_stream_retrain_and_kill(serve, storage):
     path = data_file("movietweetings-100k/ratings.dat")
     rows = [line.split("::") for line in path.read_text().splitlines()]

@@ -24,6 +24,7 @@ def test_restarts_that_fail_leave_no_descriptor_open(tmp_path):
         assert len(list(Path("/dev/fd").iterdir())) <= before
 
 
+@pytest.mark.slow
 def test_only_the_api_holds_the_port_and_a_trainer_frees_what_its_job_loaded(serve):
     service = serve(*STILL)
     holders = [

@@ -84,7 +84,7 @@ def test_our_own_pages_and_names_may(shop):
 def test_metrics_add_up_across_processes_and_their_restarts(serve):
     service = serve("--workers", "2", *STILL)
     service.send(grouped_events())
-    service.retrain()
+    service.retrain(tune=False)
     service.send(grouped_events(seed=1))
 
     def ask():

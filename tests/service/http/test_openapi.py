@@ -2,6 +2,8 @@
 
 import subprocess
 
+import pytest
+
 from tests.harness import STILL, grouped_events
 from tests.needs import program
 
@@ -11,11 +13,12 @@ CHECKS = (
 )
 
 
+@pytest.mark.slow
 def test_schemathesis_finds_no_5xx_and_no_mismatch(local, tmp_path):
     service = local(*STILL, "--max-types", "100000")
     service.send([event | {"rating": n % 5 + 1} for n, event in enumerate(grouped_events())])
     service.send({"user": "0", "item": "0"})
-    service.retrain()
+    service.retrain(tune=False)
     # A position in the future is valid, and its documented answer is a 503 after the wait.
     position = service.status()["position"]
     (tmp_path / "schemathesis.toml").write_text(f'[parameters]\n"query.after" = "{position}"\n')

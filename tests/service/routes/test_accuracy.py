@@ -27,6 +27,7 @@ def ndcg(listed, hits):
     return found / sum(1 / math.log2(place + 2) for place in range(min(len(hits), 10)))
 
 
+@pytest.mark.slow
 def test_driving_the_service_gives_the_figure_that_evaluate_does(local, tmp_path):
     lines = data_file("movietweetings-100k/ratings.dat").read_text().splitlines()
     lines.sort(key=lambda line: int(line.rpartition("::")[2]))
@@ -47,6 +48,7 @@ def test_driving_the_service_gives_the_figure_that_evaluate_does(local, tmp_path
     assert np.mean(gains) == pytest.approx(rows["freshrank"]["ndcg10"], rel=0.03)
 
 
+@pytest.mark.slow
 def test_shuffled_ratings_with_no_times(local, tmp_path):
     lines = data_file("ml-latest-small/ratings.csv").read_text().splitlines()[1:]
     rows = [line.split(",")[:3] for line in lines]

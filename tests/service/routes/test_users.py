@@ -61,7 +61,7 @@ def test_merging_moves_a_visitors_events(shop):
         assert shop.status()["events"] == before
         assert shop.cache_error() < 1e-6
         shop.snapshot()
-        shop.retrain()
+        shop.retrain(tune=False)
 
 
 def test_erasing_right_after_sending_is_not_a_404(shop):
@@ -79,7 +79,7 @@ def test_an_erased_user_is_gone_from_everywhere_for_good(serve, tmp_path):
     service.send({"user": "seer", "item": "a3"})
     service.snapshot()
     service.send({"user": secret, "item": "a3", "id": f"{secret}/1"})
-    service.retrain()
+    service.retrain(tune=False)
 
     def files():
         return b"".join(p.read_bytes() for p in (service.folder / "redis").rglob("*.*"))

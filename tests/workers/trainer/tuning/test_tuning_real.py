@@ -3,6 +3,7 @@
 from dataclasses import replace
 
 import numpy as np
+import pytest
 
 from freshrank.files.reader import read_events
 from freshrank.store.live.write.build import Builder
@@ -17,6 +18,7 @@ def load(name):
         return checked.table()
 
 
+@pytest.mark.slow
 def test_online_accuracy_and_the_reranker_s_gain_on_movietweetings():
     past, future = protocol_split(load("movietweetings-100k/ratings.dat"))
     outcome, builder = trained(past)[0], Builder(past)
