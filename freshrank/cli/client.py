@@ -69,7 +69,10 @@ class Client:
         if "problem+json" not in response.headers.get("content-type", ""):
             return f"{self._url} answered {response.status_code}, and not as Freshrank; check --url"
         if (detail := str(response.json()["detail"])).startswith("Authorization"):
-            return "the service refused the key; set FRESHRANK_ADMIN_KEY, or give --key"
+            cause = "the service refused the key"
+            if response.status_code == 403:
+                cause = "this command needs the admin key, and not the API key"
+            return f"{cause}; put it in FRESHRANK_ADMIN_KEY, or give it as --key"
         return detail
 
     def call(self, method: str, path: str, **options: Any) -> Any:

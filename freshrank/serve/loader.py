@@ -84,7 +84,7 @@ def _train(database: Database, tune: bool | None) -> int:
     """Wait for a job, and give the position at which its model went live."""
     jobs = Jobs(database)
     job = _persist(lambda: jobs.request("load", tune))
-    log.info("training on the loaded events")
+    log.info("training on the loaded events; 'freshrank status' shows how far that is")
     with progress_bar("Training") as advance:
         while not job.ended:
             time.sleep(_POLL_S)

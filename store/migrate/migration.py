@@ -59,12 +59,13 @@ def migrate(database: Database) -> None:
             "or raise maxmemory to twice what it uses. Nothing was changed."
         )
     if lease := Lease.take(database, "migration"):
-        log.info("migrating the store; a busy replica of an earlier release delays this")
+        log.info("migrating the store to this version's format")
         with contextlib.suppress(LeaseLostError), lease.kept():
             migration = _Migration(database, lease)
             while _is_due(database):
                 migration.attempt()
             database.barrier()
+            log.info("the store is migrated")
             return
     raise NotOpenError("another process is migrating the store; retry shortly")
 

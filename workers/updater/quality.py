@@ -50,6 +50,6 @@ class Quality:
     def _note(self, hit: bool, trending_hit: bool) -> None:
         self._counts = self._counts * (1 - 1 / _WINDOW) + (1, hit, trending_hit)
         sampled, hits, trending_hits = self._counts.tolist()
-        self._metrics.sampled.set(sampled)
+        self._metrics.sampled.set(round(sampled))
         self._metrics.hit_rate.set(hits / sampled)
         self._metrics.trending_hit_rate.set(trending_hits / sampled)
