@@ -4,6 +4,7 @@ query ─► person ─► for each shelf: mask ─► sources ─► features �
 """
 
 from collections.abc import Sequence
+from itertools import compress
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,8 +14,9 @@ from freshrank.lists.answers import Answer
 from freshrank.lists.kinds import RECOMMEND, Kind
 from freshrank.lists.requests.queries import ListQuery, RecommendQuery
 from freshrank.lists.requests.scenarios import DEFAULT
-from freshrank.lists.rules.bitmaps import passing, unknown_passing
+from freshrank.lists.rules.bitmaps import cells_to_test, passing, require_affordable
 from freshrank.lists.rules.steering import Steering
+from freshrank.lists.rules.unknown import unknown_passing
 from freshrank.lists.scenarios import scenario_named
 from freshrank.models.arrays import U8
 from freshrank.models.online import tables as t
@@ -22,9 +24,11 @@ from freshrank.models.ranking.person import Person, make_person
 from freshrank.models.ranking.pipeline import rank
 from freshrank.models.ranking.plans import is_repeating
 from freshrank.models.ranking.shelf import TRENDING, Shelf
+from freshrank.store.live.read.attributes import cells_in
 from freshrank.store.live.read.items import existing_rows, known_items
 from freshrank.store.live.state import State
 from freshrank.store.records.positions import format_position
+from freshrank.store.records.texts import Texts
 from freshrank.store.records.vocabulary import same_meaning
 
 _LONG_LIST, _LONG_DETAILED, _LONG_HISTORY, _LONG_SCAN = 1000, 100, 5000, 500_000
@@ -56,10 +60,10 @@ def _candidates(state: State, query: RecommendQuery) -> tuple[dict[str, Any], li
     names = [name for name in dict.fromkeys(query.candidates or ()) if name not in left_out]
     rows = existing_rows(state, names, or_deleted=True)
     unknown = [] if query.only_seen else [names[n] for n in np.flatnonzero(rows < 0).tolist()]
-    for found in query.narrowing() if unknown else ():
-        unknown = [
-            unknown[n] for n in np.flatnonzero(unknown_passing(state, found, unknown)).tolist()
-        ]
+    if unknown:
+        passes = unknown_passing([found.condition for found in query.narrowing()], unknown)
+        passes = passes.all(0) & (state.deleted_ids.find(Texts.of(unknown)) == t.NONE)
+        unknown = list(compress(unknown, passes.tolist()))
     rows = rows[rows >= 0]
     return {"candidates": rows} if len(rows) else {"allowed": _NO_ITEMS}, unknown
 
@@ -86,6 +90,12 @@ class Draft:
         self._answer: Answer = {"items": [], "id": arm.list_id}
         if scenario.body.variants:
             self._answer["variant"] = arm.name
+        self._cells, ruled = 0.0, self.query
+        if ruled.filter or ruled.category or ruled.boost or ruled.promote:
+            filters = ruled.filters()
+            if cells := cells_to_test(state, filters):
+                require_affordable(state, query.filters())  # a scenario's are tested just once
+            self._cells = cells + len(filters) * state.count(t.ITEMS)
 
     def is_long(self) -> bool:
         """Whether it may take some milliseconds, and so should not hold up other requests."""
@@ -97,10 +107,10 @@ class Draft:
             user = state.user_row(query.user)
             if user != t.NONE and state.user_counts[user] > _LONG_HISTORY:
                 return True
-        if not (query.filter or query.category or query.boost or query.at_most or query.promote):
-            return False
-        passes = len(query.at_most or ()) + sum(found.conditions for found in query.filters())
-        return passes * state.count(t.ITEMS) > _LONG_SCAN
+        if query.fields and query.k * len(query.fields) > _LONG_LIST:
+            return True
+        caps = sum(cells_in(state, name) for name in query.at_most) if query.at_most else 0
+        return self._cells + caps > _LONG_SCAN
 
     def prepare(self, asker: Asker | None = None) -> "Draft":
         """Turn ids into rows. The shelves of a page share an `asker`; a lone one makes its own."""

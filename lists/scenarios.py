@@ -11,14 +11,14 @@ import xxhash
 from freshrank.lists.requests.scenarios import DEFAULT, Scenario, Variant
 from freshrank.lists.splitting import read_text, user_point
 from freshrank.models.errors import FreshrankError
-from freshrank.store.live.rules import VERSION
+from freshrank.store.live.rules import VERSION, Placed, placed_in
 from freshrank.store.live.state import State
 from freshrank.store.records.list_ids import list_id
-from freshrank.store.records.scenarios import StoredScenario
 
 _NOT_FOR_LISTS = ("variants", "goal", "share", "source")
 # Asks for a list with no defaults, not even those of `default`. No caller can send this name.
 PLAIN = ""
+_SLOW_BYTES = 1 << 13
 
 
 class UnknownScenarioError(FreshrankError):
@@ -39,9 +39,9 @@ class Arm(NamedTuple):
 class LiveScenario:
     """`position` is that of its last change, and 0 for the default scenario if none is stored."""
 
-    def __init__(self, name: str, stored: StoredScenario) -> None:
-        self.name, self.stored, self.position = name, stored, stored.position
-        self.body = Scenario.model_validate(msgspec.json.decode(stored.body))
+    def __init__(self, name: str, body: bytes, position: int) -> None:
+        self.name, self.position = name, position
+        self.body = Scenario.model_validate(msgspec.json.decode(body))
         variants = self.body.variants or {DEFAULT: Variant(share=1.0)}
         total, common = sum(variant.share for variant in variants.values()), self.body.over({})
         # In order of name, so that the order in which they were written moves no user.
@@ -68,13 +68,13 @@ class LiveScenario:
         return self.arms[bisect_right(self.cuts, point)]
 
 
-_NO_SCENARIO = LiveScenario(DEFAULT, StoredScenario("{}", 0))
+_NO_SCENARIO = LiveScenario(DEFAULT, b"{}", 0)
 
 
 class _Cache:
     def __init__(self) -> None:
         self.version = 0
-        self.stored: dict[str, StoredScenario] = {}
+        self.stored: dict[str, Placed] = {}
         self.ready: dict[str, LiveScenario] = {}
 
 
@@ -83,23 +83,36 @@ def _current(state: State) -> _Cache:
     if state.scenarios.header.item(VERSION) != cache.version:
         version, text = read_text(state.scenarios)
         if version % 2 == 0:  # or else the writer died halfway, and the last whole text stands
-            cache.stored = msgspec.json.decode(text.tobytes(), type=dict[str, StoredScenario])
-            cache.ready = {name: one for name, one in cache.ready.items() if name in cache.stored}
+            cache.stored = placed_in(text)
+            cache.ready = {name: cache.ready[name] for name in cache.stored if name in cache.ready}
         cache.version = version
     return cache
 
 
-def stored_scenarios(state: State) -> dict[str, StoredScenario]:
+def stored_scenarios(state: State) -> dict[str, Placed]:
     return _current(state).stored
+
+
+def body_of(state: State, placed: Placed) -> bytes:
+    """As JSON."""
+    return state.scenarios.bodies[placed.start : placed.stop].tobytes()
+
+
+def is_slow_to_ready(state: State, name: str | None) -> bool:
+    """Whether `scenario_named` would take some milliseconds, as at a large one's first use."""
+    cache, name = _current(state), DEFAULT if name is None else name
+    if (placed := cache.stored.get(name)) is None or placed.stop - placed.start < _SLOW_BYTES:
+        return False
+    return name not in cache.ready or cache.ready[name].position != placed.position
 
 
 def scenario_named(state: State, name: str) -> LiveScenario:
     cache = _current(state)
-    if (stored := cache.stored.get(name)) is None:
+    if (placed := cache.stored.get(name)) is None:
         if name in (DEFAULT, PLAIN):
             return _NO_SCENARIO
         raise UnknownScenarioError(name)
     ready = cache.ready.get(name)
-    if ready is None or ready.position != stored.position:
-        ready = cache.ready[name] = LiveScenario(name, stored)
+    if ready is None or ready.position != placed.position:
+        ready = cache.ready[name] = LiveScenario(name, body_of(state, placed), placed.position)
     return ready

@@ -8,6 +8,7 @@ from typing import Annotated, Any, TypeVar
 
 from fastapi import Depends, Request, Response
 
+from freshrank.lists.scenarios import LiveScenario, is_slow_to_ready, scenario_named
 from freshrank.service.host import Host
 from freshrank.service.http.answers import json
 from freshrank.service.http.limits import Checked, within_limits
@@ -71,6 +72,11 @@ class Context:
         if after is not None and not await self.reached(parse_position(after)):
             raise NotReadyError(f"after: this replica has not reached {after} yet; retry shortly")
         return self.view.state
+
+    async def scenario(self, state: State, name: str) -> LiveScenario:
+        if is_slow_to_ready(state, name):
+            return await self.scan(lambda: scenario_named(state, name))
+        return scenario_named(state, name)
 
     async def knows(self, found: Callable[[State], bool]) -> bool:
         """Whether something exists, counting writes that are stored but not yet applied.

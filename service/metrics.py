@@ -12,7 +12,7 @@ from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metri
 
 from freshrank.lists.requests.scenarios import DEFAULT
 from freshrank.lists.results.tally import Credits, Served, Tally
-from freshrank.lists.scenarios import scenario_named, stored_scenarios
+from freshrank.lists.scenarios import stored_scenarios
 from freshrank.service.context import Context
 from freshrank.service.results import lists_served
 from freshrank.service.status import gather_status, totals_of
@@ -78,7 +78,9 @@ def _of_variants(rows: Mapping[tuple[str, str], dict[str, Any]]) -> Iterator[Met
 async def _of_scenarios(context: Context) -> list[Metric]:
     state = context.view.state
     last = state.kept(_Families)
-    scenarios = [scenario_named(state, n) for n in sorted({DEFAULT, *stored_scenarios(state)})]
+    scenarios = [
+        await context.scenario(state, n) for n in sorted({DEFAULT, *stored_scenarios(state)})
+    ]
 
     def count(starts: list[int], served: Served) -> None:
         began, credits = time.thread_time(), Credits(state)

@@ -1,25 +1,29 @@
 """What routes may ask of Redis. Each call runs off the event loop, and waits a bounded time."""
 
 import contextlib
+import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from functools import partial
 from typing import Any, TypeVar
 
 import pyarrow as pa
 
+from freshrank.lists.requests.scenarios import MAX_SCENARIOS
 from freshrank.models.errors import BehindError
 from freshrank.service.pools import Pool
 from freshrank.service.settings import ApiSettings
-from freshrank.store.archive.categories import admit_categories
 from freshrank.store.archive.export import events_by_time
 from freshrank.store.archive.history import current_catalogue, events_of
 from freshrank.store.archive.manifest import require_whole
+from freshrank.store.archive.names import admit, with_room
 from freshrank.store.archive.registry import ModelRecord, Registry
 from freshrank.store.jobs import Jobs
 from freshrank.store.list_counts import forget_lists, read_lists
-from freshrank.store.live.read.attributes import has_column
+from freshrank.store.live.read.attributes import unheld
+from freshrank.store.live.read.status import names_in_use
 from freshrank.store.live.state import State
-from freshrank.store.log.stream import Head, Log
-from freshrank.store.records.entries import Content, Items
+from freshrank.store.log.stream import Head, Log, Names
+from freshrank.store.records.entries import Content, Items, ScenarioChange
 from freshrank.store.records.events import Event
 from freshrank.store.records.items import deletion, put_changes
 from freshrank.store.records.jobs import Job
@@ -33,6 +37,7 @@ Result = TypeVar("Result")
 
 # Arrow holds the GIL while it converts Python's objects.
 _ROWS_AT_ONCE = 500
+_CATCH_UP_S = 0.5
 _JOB_FIELDS = ("id", "state", "progress", "stage", "reason", "model", "error")
 
 
@@ -59,10 +64,27 @@ class Storage:
     async def head(self) -> Head:
         return await self.redis(self.log.head)
 
+    def _unused(self, key: Names, admitted: set[str]) -> set[str]:
+        """What the live tables lack once they have caught up; nothing if they are far behind."""
+        if key == "types" and admitted <= names_in_use(self._view.state, key):
+            return set()  # a tracker may be at the limit with every batch, and must not wait
+        head, deadline = self.log.head().position, time.monotonic() + _CATCH_UP_S
+        while self._view.state.position < head:
+            if time.monotonic() > deadline:
+                return set()
+            time.sleep(0.002)
+        return admitted - names_in_use(self._view.state, key)
+
     async def append_events(self, events: Sequence[Event]) -> int:
         require_room(self._view.state.events + len(events))
         most_changes = self._view.state.changes + self._settings.max_lag
-        return await self.redis(lambda: self.log.append_events(events, most_changes))
+        write = partial(self.log.append_events, events, most_changes)
+        return await self.redis(lambda: with_room(self.database, "types", write, self._unused))
+
+    async def change_scenario(self, change: ScenarioChange, known: list[str], seen: int) -> int:
+        return await self.redis(
+            partial(self.log.append_scenario, change, MAX_SCENARIOS, known, seen)
+        )
 
     async def append(self, content: Content) -> int:
         return await self.redis(lambda: self.log.append(content))
@@ -71,8 +93,7 @@ class Storage:
         """`attributes` are the names that the changes give a value."""
         state = self._view.state
         most_changes = state.changes + self._settings.max_lag
-        # A name that has a column here was admitted before.
-        new_names = [name for name in attributes if not has_column(state, name)]
+        new_names = unheld(state, attributes)  # the others were admitted before
 
         def store() -> int:
             if self.log.head().changes > most_changes:
@@ -80,9 +101,9 @@ class Storage:
             starts = range(0, max(len(changes), 1), _ROWS_AT_ONCE)
             parts = [put_changes(changes[n : n + _ROWS_AT_ONCE]) for n in starts]
             table = pa.concat_tables(parts).combine_chunks() if parts[1:] else parts[0]
-            if categories := {name for item in changes for name in item.get("categories", ())}:
-                admit_categories(self.database, categories)
-            self.log.admit_attributes(new_names)
+            categories = {name for item in changes for name in item.get("categories", ())}
+            admit(self.database, "categories", categories, self._unused)
+            admit(self.database, "attributes", new_names, self._unused)
             return self.log.append(Items(table))
 
         return await self.redis(store)

@@ -14,8 +14,8 @@ from freshrank.files.importing.importer import Imported
 from freshrank.files.importing.keys import CHUNK_ROWS
 from freshrank.files.platforms.catalogues import ITEMS
 from freshrank.files.rows.items import item_records
-from freshrank.store.archive.categories import admit_categories
 from freshrank.store.archive.history import current_catalogue
+from freshrank.store.archive.names import admit
 from freshrank.store.log import imported
 from freshrank.store.log.stream import Log
 from freshrank.store.records import entries
@@ -70,8 +70,8 @@ def import_items(database: Database, file: CheckedFile, once: bool = False) -> I
             "Version 0.1 may have loaded this catalogue, so only new items were stored. "
             "'freshrank import --catalogue' updates the others too."
         )
-    admit_categories(database, pc.unique(pc.list_flatten(changes["categories"])).to_pylist())
-    log.admit_attributes(names_in(changes["attributes"]))
+    admit(database, "categories", pc.unique(pc.list_flatten(changes["categories"])).to_pylist())
+    admit(database, "attributes", names_in(changes["attributes"]))
     for start in range(0, len(changes), CHUNK_ROWS):
         position = log.append(entries.Items(changes[start : start + CHUNK_ROWS]))
     for mark in [digest] * once + [_UPGRADED] * upgraded:

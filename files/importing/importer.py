@@ -18,6 +18,7 @@ from freshrank.files.importing.overlap import Overlap
 from freshrank.files.importing.spill import Bits, Spill
 from freshrank.models.arrays import U64
 from freshrank.store.archive.history import current_catalogue, read_history
+from freshrank.store.archive.names import admit
 from freshrank.store.log import imported
 from freshrank.store.log.stream import Log
 from freshrank.store.records import entries
@@ -84,7 +85,7 @@ class _Import:
     def run(self, after_chunk: Callable[[float, int], None] | None) -> Imported:
         file, findings = self._file, self._file.findings
         kinds = {kind for rows in file.as_written() for kind in pc.unique(rows["type"]).to_pylist()}
-        self._log.admit_types(kinds)
+        admit(self._log.database, "types", kinds)
         expired = too_old(file, self._oldest)
         dropped = len(self._new & expired)
         self._new -= expired

@@ -13,6 +13,7 @@ from freshrank.store.live.read import ratings, status
 from freshrank.store.live.state import ID_TABLES, About, State
 from freshrank.store.live.write.build import Builder
 from freshrank.store.live.write.catalogue import change_items
+from freshrank.store.live.write.waste import wasted_bytes
 from freshrank.store.live.write.writer import Writer
 from freshrank.store.records.entries import Merge
 from freshrank.store.records.events import Event, event_table
@@ -74,6 +75,7 @@ def writing() -> None:
     item = {"item": "a", "categories": ["b"], "attributes": '{"$clear": true, "c": ["d"]}'}
     change = pa.Table.from_pylist([item], ITEM_SCHEMA)
     change_items(writer, upserts(change))
+    wasted_bytes(writer.state)
     writer.edit(Merge(events["user"][0].as_py(), "a"))
     writer.expire(10, 100)
     writer.learn_again(0)

@@ -1,6 +1,7 @@
 """Filters in MongoDB's query form: checking one, and reducing it to a few kinds of condition."""
 
-from dataclasses import dataclass
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
 from typing import Any, NoReturn
 
 from freshrank.store.records.attributes import CATEGORIES, ITEM, Value, name_fault, value_fault
@@ -52,18 +53,32 @@ Condition = Among | Compared | Exists | Joined
 class Filter:
     condition: Condition
     names: frozenset[str]  # of the attributes that it reads
-    conditions: int
     key: str  # filters with one key are the same
     source: Any  # as it was written
+    # What must pass as well. Its result is kept apart, so a scenario's is not worked out again.
+    within: tuple["Filter", ...] = ()
 
     def __and__(self, other: "Filter") -> "Filter":
-        return Filter(
-            Joined("$and", (self.condition, other.condition)),
-            self.names | other.names,
-            self.conditions + other.conditions,
-            self.key + other.key,
-            {"$and": [self.source, other.source]},
-        )
+        return replace(other, within=(self, *self.within))
+
+
+def _joined(join: str, given: Iterable[Condition]) -> Condition:
+    """Alternatives for one attribute become one condition, so its column is read just once."""
+    parts: list[Condition] = []
+    wanted: dict[str, list[Value]] = {}
+    refused: list[Condition] = []
+    within = "$and" if join == "$and" else "$or"
+    for outer in given:
+        for part in outer.parts if isinstance(outer, Joined) and outer.join == within else [outer]:
+            if isinstance(part, Among) and join != "$and":
+                wanted.setdefault(part.name, []).extend(part.values)
+            elif isinstance(part, Joined) and (join, part.join) == ("$and", "$nor"):
+                refused += part.parts
+            else:
+                parts.append(part)
+    parts += [Among(name, tuple(values)) for name, values in wanted.items()]
+    parts += [_joined("$nor", refused)] if refused else []
+    return parts[0] if len(parts) == 1 and join != "$nor" else Joined(join, tuple(parts))
 
 
 def _not(condition: Condition) -> Condition:
@@ -71,7 +86,7 @@ def _not(condition: Condition) -> Condition:
 
 
 def _all(parts: list[Condition]) -> Condition:
-    return parts[0] if len(parts) == 1 else Joined("$and", tuple(parts))
+    return parts[0] if len(parts) == 1 else _joined("$and", parts)
 
 
 def _unknown(path: Path, known: tuple[str, ...]) -> NoReturn:
@@ -81,11 +96,11 @@ def _unknown(path: Path, known: tuple[str, ...]) -> NoReturn:
 class _Parser:
     def __init__(self) -> None:
         self.names: set[str] = set()
-        self.conditions = self._values = 0
+        self._conditions = self._values = 0
 
     def _count(self, path: Path) -> None:
-        self.conditions += 1
-        if self.conditions > MAX_CONDITIONS:
+        self._conditions += 1
+        if self._conditions > MAX_CONDITIONS:
             refuse(path, f"makes over {MAX_CONDITIONS} conditions; use $in for many values")
 
     def query(self, query: Any, path: Path = (), depth: int = 0) -> Condition:
@@ -102,7 +117,7 @@ class _Parser:
             if type(value) is not list or not value:
                 refuse(path, "must be a list of one filter or more")
             parts = (self.query(part, (*path, n), depth + 1) for n, part in enumerate(value))
-            return Joined(name, tuple(parts))
+            return _joined(name, parts)
         if name.startswith("$"):
             _unknown(path, _JOINS)
         if fault := name_fault(name):
@@ -159,7 +174,7 @@ def parse_filter(query: Any) -> Filter:
     if found := _remembered.get(key := repr(query)):
         return found
     parser = _Parser()
-    found = Filter(parser.query(query), frozenset(parser.names), parser.conditions, key, query)
+    found = Filter(parser.query(query), frozenset(parser.names), key, query)
     if len(key) <= _SHORT:
         if len(_remembered) >= _REMEMBERED:
             _remembered.clear()
@@ -170,4 +185,4 @@ def parse_filter(query: Any) -> Filter:
 def in_categories(names: list[str]) -> Filter:
     """What `category` means. It may name more values than a filter that is written out."""
     source = {CATEGORIES: {"$in": names}}
-    return Filter(Among(CATEGORIES, tuple(names)), frozenset(source), 1, repr(source), source)
+    return Filter(Among(CATEGORIES, tuple(names)), frozenset(source), repr(source), source)

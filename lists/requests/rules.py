@@ -97,9 +97,14 @@ class Rules(Fields):
             raise ValueError(f"names over {MAX_PLACES:,} places in all")
         return rules
 
+    @field_validator("fields")
+    @classmethod
+    def _each_once(cls, names: list[str] | None) -> list[str] | None:
+        return names and list(dict.fromkeys(names))
+
     def narrowing(self) -> list[Filter]:
         """The filters that every item must pass."""
-        found = [self.filter] if self.filter else []
+        found = [self.filter, *self.filter.within] if self.filter else []
         return [*found, in_categories(self.category)] if self.category else found
 
     def filters(self) -> list[Filter]:

@@ -36,13 +36,10 @@ def _bounds(order: str, number: float) -> tuple[int, int, int, int]:
 
 
 class Program:
-    """`open` says that it names something that nothing has yet, and so may need compiling again.
+    """`open` says that it names something that nothing has yet, and so may need compiling again."""
 
-    With `unknown`, it is for those items, which have nothing but their ids.
-    """
-
-    def __init__(self, state: State, condition: Condition, unknown: Ids | None = None) -> None:
-        self.open, self._unknown, self._used = False, unknown, 0
+    def __init__(self, state: State, condition: Condition) -> None:
+        self.open, self._used = False, 0
         self._steps: list[tuple[int, ...]] = []
         self._operands: list[I64] = [np.zeros(0, np.int64)]
         self._add(state, condition)
@@ -77,7 +74,7 @@ class Program:
                 self._add(state, part)
             return self._step(_JOINS[condition.join], 0, len(condition.parts))
         column = column_of(state, condition.name)
-        if column == NO_COLUMN or (column >= 0 and self._unknown):
+        if column == NO_COLUMN:
             self.open = True
             return self._constant(False)
         match condition:
@@ -101,10 +98,7 @@ class Program:
         return [kind | code for code in self._find(ids, texts).tolist() if code != NONE]
 
     def _add_among(self, state: State, column: int, values: Sequence[Value]) -> None:
-        built_in = {
-            ITEM_COLUMN: self._unknown or state.item_ids,
-            CATEGORY_COLUMN: state.category_ids,
-        }
+        built_in = {ITEM_COLUMN: state.item_ids, CATEGORY_COLUMN: state.category_ids}
         ids = built_in.get(column, state.value_ids)
         cells = self._cells(ids, c.TEXT, [value for value in values if isinstance(value, str)])
         lists = [self._find(ids, value) for value in values if isinstance(value, list)]

@@ -8,8 +8,9 @@ import numpy as np
 from freshrank.lists.requests.filters import Filter
 from freshrank.lists.requests.queries import ListQuery
 from freshrank.lists.requests.rules import MOST_BOOST
-from freshrank.lists.rules.bitmaps import bitmap_of, unknown_passing
+from freshrank.lists.rules.bitmaps import bitmap_of
 from freshrank.lists.rules.promotions import steer
+from freshrank.lists.rules.unknown import unknown_passing
 from freshrank.models.arrays import F32, I32, I64
 from freshrank.models.online.tables import ITEMS, NONE
 from freshrank.models.ranking.bits import WORD
@@ -28,9 +29,9 @@ def _bitmaps(state: State, filters: Sequence[Filter], unknown: Sequence[str]) ->
     table = np.zeros((len(found), words), np.int64)
     for n, bitmap in enumerate(found):
         table[n, : len(bitmap)] = bitmap
-        if unknown:
-            packed = np.packbits(unknown_passing(state, filters[n], unknown))[::-1]
-            table[n].view(np.uint8)[-len(packed) :] = packed
+    if unknown and filters:
+        packed = np.packbits(unknown_passing([where.condition for where in filters], unknown), 1)
+        table.view(np.uint8)[:, -packed.shape[1] :] = packed[:, ::-1]
     return table
 
 

@@ -172,7 +172,8 @@ FIRST_RATINGS = 200
 # An item's words are a span of postings, and each word links its own from `first` to `last`.
 WORD = np.dtype([("items", "i4"), ("first", "i4"), ("last", "i4")])
 POSTING = np.dtype(
-    [("word", "i4"), ("item", "i4"), ("next", "i4"), ("emphasis", "f4"), ("weight", "f4")]
+    [(name, "i4") for name in ("word", "item", "next", "previous")]
+    + [("emphasis", "f4"), ("weight", "f4")]
 )
 
 # One record: the part of the recipe that kernels need, and running values.

@@ -12,16 +12,9 @@ from freshrank.models.online.atomics import fence, store
 from freshrank.models.online.ledger import span_bounds
 from freshrank.models.online.tables import NONE, Ledger
 
-MOST_WORDS = 48  # of one item
+MOST_WORDS = 48  # of one item; `_replace` has a bit for each
 # All weights are worked out again once the items with words have grown by this factor.
 _GROWTH = 1.2
-
-
-@helper
-def is_current(ledger: Ledger, posting: int) -> bool:
-    """A posting stays in its word's list after its item's text has changed."""
-    start, stop = span_bounds(ledger.items[ledger.postings[posting].item].words)
-    return start <= posting < stop
 
 
 @helper
@@ -45,24 +38,48 @@ def _weigh(ledger: Ledger, span: int) -> None:
 
 
 @helper
-def _forget(ledger: Ledger, item: int) -> None:
-    start, stop = span_bounds(ledger.items[item].words)
+def _count(ledger: Ledger, span: int, sign: int) -> None:
+    start, stop = span_bounds(span)
     for n in range(start, stop):
-        ledger.words[ledger.postings[n].word].items -= 1
-    ledger.counters[t.DESCRIBED] -= stop > start
+        ledger.words[ledger.postings[n].word].items += sign
+    ledger.counters[t.DESCRIBED] += sign * (stop > start)
 
 
 @helper
-def _post(ledger: Ledger, n: int) -> None:
-    """Add a posting to the end of its word's list."""
-    word = ledger.words[ledger.postings[n].word]
-    fence()
-    if word.first:
-        ledger.postings[word.last].next = n
+def _join(ledger: Ledger, word: Any, earlier: int, later: int) -> None:
+    """Make two postings neighbours in a word's list. NONE stands for either of its ends."""
+    if earlier == NONE:
+        ledger.words[word].first = later + 1
     else:
-        word.first = n + 1
-    word.last = n
-    word.items += 1
+        ledger.postings[earlier].next = later
+    if later == NONE:
+        ledger.words[word].last = earlier
+    else:
+        ledger.postings[later].previous = earlier
+
+
+@helper
+def _replace(ledger: Ledger, old_span: int, span: int) -> None:
+    """Put an item's new postings into their words' lists, and take its old ones out.
+
+    It keeps its place under a word that it keeps. An old posting still leads a reader onwards.
+    """
+    postings, (old_start, old_stop) = ledger.postings, span_bounds(old_span)
+    start, stop = span_bounds(span)
+    kept = 0
+    for n in range(start, stop):
+        word, later = postings[n].word, NONE
+        earlier = as_int(ledger.words[word].last) if ledger.words[word].first else NONE
+        for old in range(old_start, old_stop):
+            if postings[old].word == word:
+                earlier, later = as_int(postings[old].previous), as_int(postings[old].next)
+                kept |= 1 << old - old_start
+        _join(ledger, word, n, later)
+        fence()
+        _join(ledger, word, earlier, n)
+    for old in range(old_start, old_stop):
+        if not kept >> old - old_start & 1:
+            _join(ledger, postings[old].word, postings[old].previous, postings[old].next)
 
 
 @kernel
@@ -88,14 +105,14 @@ def set_words(ledger: Ledger, items: I32, offsets: I64, words: I32, emphases: F3
             ours, theirs = postings[start + place], postings[old + place]
             same &= ours.word == theirs.word and ours.emphasis == theirs.emphasis
         if not same:
-            _forget(ledger, items[n])
-            for place in range(start, stop):
-                _post(ledger, place)
+            _count(ledger, spans[n], -1)
             counters[t.POSTINGS] = stop
-            counters[t.DESCRIBED] += stop > start
             spans[n] = start << t.SPAN_BITS | stop - start if stop > start else 0
+            _count(ledger, spans[n], 1)
     for n in range(len(items)):
         _weigh(ledger, spans[n])
+        if spans[n] != ledger.items[items[n]].words:
+            _replace(ledger, ledger.items[items[n]].words, spans[n])
         store(ledger.items["words"], items[n], spans[n])
     if counters[t.DESCRIBED] > _GROWTH * counters[t.WEIGHED]:
         counters[t.WEIGHED] = counters[t.DESCRIBED]

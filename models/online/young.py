@@ -11,7 +11,7 @@ from freshrank.models.online.index import COLD_SHARE
 from freshrank.models.online.ledger import span_bounds
 from freshrank.models.online.tables import NONE, Factors, Ledger
 from freshrank.models.online.tally import enter, new_tally
-from freshrank.models.online.words import first_posting, is_current
+from freshrank.models.online.words import first_posting
 
 # With this many people an item stands on its own.
 GROWN_UP = 6
@@ -49,7 +49,7 @@ def lean_on_words(ledger: Ledger, factors: Factors, item: int, row: F32) -> bool
                 break
             posting = ledger.postings[at]
             other = ledger.items[posting.item]
-            if other.missing_weight > 0 and posting.item != item and is_current(ledger, at):
+            if other.missing_weight > 0 and posting.item != item:
                 near.sums[enter(near, posting.item), 0] += own.weight * posting.weight
                 people += other.people
             at = as_int(posting.next)

@@ -10,7 +10,7 @@ from freshrank.models.online.atomics import load
 from freshrank.models.online.ledger import span_bounds
 from freshrank.models.online.tables import NONE, Ledger
 from freshrank.models.online.tally import Tally, enter, find, new_tally
-from freshrank.models.online.words import first_posting, is_current
+from freshrank.models.online.words import first_posting
 from freshrank.models.ranking.person import RECENT_ITEMS
 from freshrank.models.ranking.profile import Profile, is_personal
 
@@ -83,8 +83,7 @@ def shared_words(profile: Profile) -> Tally:
                 if at == NONE:
                     break
                 posting, steps = ledger.postings[at], steps + 1
-                if is_current(ledger, at):
-                    gain = share * ledger.postings[own].weight * posting.weight
-                    met.sums[enter(met, posting.item), 0] += gain
+                gain = share * ledger.postings[own].weight * posting.weight
+                met.sums[enter(met, posting.item), 0] += gain
                 at = as_int(posting.next)
     return met

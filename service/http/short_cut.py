@@ -13,6 +13,7 @@ from urllib.parse import unquote_plus
 from pydantic_core import from_json
 
 from freshrank.lists.page import Draft
+from freshrank.lists.scenarios import is_slow_to_ready
 from freshrank.service.context import Context
 from freshrank.service.host import Host
 from freshrank.service.routes.lists import LIST_ROUTES, NEEDS, served
@@ -88,6 +89,8 @@ class ShortCut:
             query = route.in_url.model_validate(_parameters(query_string, _LISTS[route.in_url]))
         state, after = context.view.state, context.checked(query).after
         if after and state.position < parse_position(after):
+            return None
+        if is_slow_to_ready(state, query.scenario):
             return None
         draft = Draft(state, route.kind, query)
         return None if draft.is_long() else (context, draft)

@@ -1,5 +1,6 @@
 """Recommendations, and the other ranked lists. None of these touches Redis."""
 
+from functools import partial
 from typing import Annotated, Any, Literal, NamedTuple, cast, get_origin
 
 import msgspec
@@ -10,7 +11,7 @@ from freshrank.lists.kinds import KINDS, Kind
 from freshrank.lists.page import Draft
 from freshrank.lists.requests.queries import ListQuery, RecommendQuery
 from freshrank.lists.requests.rules import JsonRules
-from freshrank.lists.scenarios import PLAIN
+from freshrank.lists.scenarios import PLAIN, is_slow_to_ready
 from freshrank.service.context import Context, Ctx
 from freshrank.service.http import answers
 from freshrank.service.http.access import Need
@@ -103,7 +104,9 @@ def served(context: Context, ranked: Draft) -> bytes:
 
 
 async def _list(context: Context, kind: Kind, query: ListQuery) -> Response:
-    draft = Draft(await context.state(context.checked(query).after), kind, query)
+    state = await context.state(context.checked(query).after)
+    begin = partial(Draft, state, kind, query)
+    draft = await context.scan(begin) if is_slow_to_ready(state, query.scenario) else begin()
 
     def answer() -> bytes:
         return served(context, draft.prepare().rank())

@@ -1,19 +1,16 @@
 """Scenarios: named rules for a list, and what they have earned."""
 
-from typing import Annotated, Any
+import asyncio
+from collections.abc import AsyncIterator
+from typing import Annotated
 
 import msgspec
 from fastapi import Path, Query, Response
+from fastapi.responses import StreamingResponse
 from pydantic import BaseModel, Field
 
-from freshrank.lists.requests.scenarios import (
-    MAX_SCENARIO_BYTES,
-    MAX_SCENARIOS,
-    Goal,
-    Scenario,
-    ScenarioName,
-)
-from freshrank.lists.scenarios import UnknownScenarioError, scenario_named, stored_scenarios
+from freshrank.lists.requests.scenarios import MAX_SCENARIO_BYTES, Goal, Scenario, ScenarioName
+from freshrank.lists.scenarios import UnknownScenarioError, body_of, stored_scenarios
 from freshrank.service.context import Context, Ctx
 from freshrank.service.http import answers
 from freshrank.service.http.problems import ProblemError
@@ -21,11 +18,10 @@ from freshrank.service.results import results_of
 from freshrank.service.routes import Wait, make_router, written
 from freshrank.service.routes.rules import RulesRoute
 from freshrank.store.records.entries import ScenarioChange
-from freshrank.store.records.events import FieldError, format_timestamp
+from freshrank.store.records.events import format_timestamp
 from freshrank.store.records.fields import After
 from freshrank.store.records.list_ids import tag_of
 from freshrank.store.records.positions import position_time_us
-from freshrank.store.records.scenarios import StoredScenario
 
 router = make_router("/v1/admin", "scenarios", "admin", RulesRoute)
 
@@ -90,24 +86,25 @@ class Results(BaseModel):
     series: Series
 
 
-def _described(name: str, stored: StoredScenario) -> dict[str, Any]:
-    since = format_timestamp(position_time_us(stored.position))
-    return {"name": name, "since": since, **msgspec.json.decode(stored.body)}
+def _described(name: str, position: int, body: bytes) -> bytes:
+    """As JSON, into which the stored body goes unread."""
+    since = format_timestamp(position_time_us(position))
+    start = msgspec.json.encode({"name": name, "since": since})
+    return start if body == b"{}" else b"%b,%b" % (start[:-1], body[1:])
 
 
 async def _change(context: Context, name: str, body: str | None, wait: bool) -> Response:
     """A body that is stored already changes nothing, so a retry does not restart the results."""
     head = (await context.storage.head()).position
     current, state = await context.reached(head), context.view.state
-    stored = stored_scenarios(state)
+    seen, stored = state.position, stored_scenarios(state)
     if current and body is None and name not in stored:
         raise UnknownScenarioError(name)
-    if current and name in stored and stored[name].body == body:
+    if current and name in stored and body_of(state, stored[name]).decode() == body:
         return await context.stored(head, wait)
-    if body is not None and name not in stored and len(stored) >= MAX_SCENARIOS:
-        raise FieldError("name", f"would make over {MAX_SCENARIOS} scenarios; delete one")
-    ended = scenario_named(state, name).arms if name in stored else []
-    position = await context.storage.append(ScenarioChange(name, body))
+    ended = (await context.scenario(state, name)).arms if name in stored else []
+    change = ScenarioChange(name, body)
+    position = await context.storage.change_scenario(change, list(stored), seen)
     await context.storage.forget_lists([tag_of(arm.list_id) for arm in ended])
     return await context.stored(position, wait)
 
@@ -115,8 +112,16 @@ async def _change(context: Context, name: str, body: str | None, wait: bool) -> 
 @router.get("/scenarios", response_model=Scenarios)
 async def list_scenarios(context: Ctx, query: Annotated[After, Query()]) -> Response:
     """Every stored scenario."""
-    stored = stored_scenarios(await context.state(query.after))
-    return answers.json({"scenarios": [_described(n, stored[n]) for n in sorted(stored)]})
+    state = await context.state(query.after)
+
+    async def pieces() -> AsyncIterator[bytes]:
+        yield b'{"scenarios":['
+        for n, (name, placed) in enumerate(sorted(stored_scenarios(state).items())):
+            yield b"," * (n > 0) + _described(name, placed.position, body_of(state, placed))
+            await asyncio.sleep(0)
+        yield b"]}"
+
+    return StreamingResponse(pieces(), media_type="application/json")
 
 
 @router.put("/scenarios/{name}", **written(answers.Stored))
@@ -135,9 +140,10 @@ async def put_scenario(
 @router.get("/scenarios/{name}", response_model=Scenario)
 async def get_scenario(context: Ctx, name: Name, query: Annotated[After, Query()]) -> Response:
     """One scenario, as it was put."""
-    if (stored := stored_scenarios(await context.state(query.after)).get(name)) is None:
+    state = await context.state(query.after)
+    if (placed := stored_scenarios(state).get(name)) is None:
         raise UnknownScenarioError(name)
-    return Response(stored.body, media_type="application/json")
+    return Response(body_of(state, placed), media_type="application/json")
 
 
 @router.delete("/scenarios/{name}", **written(answers.Stored))
@@ -149,5 +155,5 @@ async def delete_scenario(context: Ctx, name: Name, query: Annotated[Wait, Query
 @router.get("/scenarios/{name}/results", response_model=Results)
 async def scenario_results(context: Ctx, name: Name, query: Annotated[After, Query()]) -> Response:
     """What each variant has earned since the last change. Read it as often as you like."""
-    scenario = scenario_named(await context.state(query.after), name)
+    scenario = await context.scenario(await context.state(query.after), name)
     return answers.json(await results_of(context, scenario))

@@ -5,14 +5,21 @@ import time
 from collections.abc import Iterable, Iterator
 from itertools import chain
 
+import msgspec
 import pyarrow as pa
 import redis
 from msgspec.structs import replace
 
 from freshrank.models.errors import DamagedError
 from freshrank.store.archive.blobs import Blobs, keep_only, open_blobs, write_blob
-from freshrank.store.archive.history import read_catalogue
-from freshrank.store.archive.manifest import CATALOGUE, Manifest, require_whole, swap_manifest
+from freshrank.store.archive.history import read_catalogue, read_scenarios
+from freshrank.store.archive.manifest import (
+    CATALOGUE,
+    SCENARIOS,
+    Manifest,
+    require_whole,
+    swap_manifest,
+)
 from freshrank.store.archive.segments import Segment, hashes_of, write_index
 from freshrank.store.archive.snapshots import Pages, Snapshot
 from freshrank.store.archive.span import LogSpan, read_span
@@ -85,13 +92,15 @@ def _write_history(store: Blobs, old: Manifest, span: LogSpan, position: int) ->
     if span.items:
         items = read_catalogue(store, old, span)
         tables[CATALOGUE] = write_blob(store, CHANGE_FORMAT.encode(items))
+    if span.scenarios:
+        scenarios = changed(read_scenarios(store, old), span.scenarios)
+        tables[SCENARIOS] = write_blob(store, msgspec.json.encode(scenarios))
     return Manifest(
         first=Log(span.database).head().first,
         position=position,
         changes=span.changes or old.changes,
         segments=_segments(store, old, span),
         tables=tables,
-        scenarios=changed(old.scenarios, span.scenarios),
         unpurged=old.unpurged + ((position,) if span.edits else ()),
     )
 

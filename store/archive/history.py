@@ -4,12 +4,13 @@ from collections.abc import Callable, Iterator
 from functools import cached_property
 from typing import Any, TypeVar
 
+import msgspec
 import pyarrow as pa
 import pyarrow.compute as pc
 
 from freshrank.models.errors import DamagedError, FormatError
 from freshrank.store.archive.blobs import Blobs, open_blobs, read_blob
-from freshrank.store.archive.manifest import CATALOGUE, Manifest, read_manifest
+from freshrank.store.archive.manifest import CATALOGUE, SCENARIOS, Manifest, read_manifest
 from freshrank.store.archive.segments import hashes_of
 from freshrank.store.archive.span import LogSpan, read_span
 from freshrank.store.log.cursor import BrokenChainError
@@ -28,6 +29,11 @@ def read_catalogue(store: Blobs, manifest: Manifest, span: LogSpan) -> Any:
     if blob := manifest.tables.get(CATALOGUE):
         stored = CHANGE_FORMAT.decode(read_blob(store, blob))
     return latest(pa.concat_tables([stored, *span.items]), whole=True)
+
+
+def read_scenarios(store: Blobs, manifest: Manifest) -> dict[str, StoredScenario]:
+    data = read_blob(store, manifest.tables.get(SCENARIOS, ())) or b"{}"
+    return msgspec.json.decode(data, type=dict[str, StoredScenario])
 
 
 class History:
@@ -51,7 +57,7 @@ class History:
         return read_catalogue(self._store, self._manifest, self._span)
 
     def scenarios(self) -> dict[str, StoredScenario]:
-        return changed(self._manifest.scenarios, self._span.scenarios)
+        return changed(read_scenarios(self._store, self._manifest), self._span.scenarios)
 
     def tables(self, user: str | None = None) -> Iterator[Any]:
         """Events in order of arrival, some at a time. Those of a `user` come with some others."""

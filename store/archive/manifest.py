@@ -14,11 +14,10 @@ from freshrank.store.archive.snapshots import Snapshot
 from freshrank.store.log.cursor import BrokenChainError
 from freshrank.store.records.formats import FORMAT, refuse_newer
 from freshrank.store.records.positions import format_position, parse_position
-from freshrank.store.records.scenarios import StoredScenario
 from freshrank.store.redis.database import Database, UnavailableError
 from freshrank.store.redis.lease import Lease
 
-CATALOGUE = "catalogue"
+CATALOGUE, SCENARIOS = "catalogue", "scenarios"
 _RUN_CHECK = "nothing is deleted meanwhile; run 'freshrank check --repair'"
 
 
@@ -31,7 +30,6 @@ class Manifest(msgspec.Struct, frozen=True):
     changes: int = 0
     segments: tuple[Segment, ...] = ()
     tables: dict[str, Blob] = {}  # those that are stored whole, such as the catalogue
-    scenarios: dict[str, StoredScenario] = {}
     snapshots: tuple[Snapshot, ...] = ()  # newest first
     # The positions of edits whose events may linger in the log, a snapshot or Redis's own files.
     unpurged: tuple[int, ...] = ()

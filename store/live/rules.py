@@ -2,37 +2,51 @@
 
 from typing import Annotated, NamedTuple
 
+import msgspec
 import numpy as np
 
 from freshrank.models.arrays import I32, I64, U8, Array
 from freshrank.models.online.tables import Table
 
-# Attributes.header: how many columns there are, words of the pool in use, blocks changed so far,
-# and cells that point into the table of values.
-COLUMNS, USED, CHANGED, CODED = range(4)
-# A row of Attributes.columns: where its directory starts, how many items have a value, and
-# whether a list or a large integer was ever among them.
-DIRECTORY, HOLDERS, INDIRECT = range(3)
+# Attributes.header: how many columns there are, words of the pool in use, and blocks changed.
+COLUMNS, USED, CHANGED = range(3)
+# A row of Attributes.columns: where its directory starts, how many items have a value, whether a
+# list or a large integer was ever among them, and how many texts its lists hold.
+DIRECTORY, HOLDERS, INDIRECT, ELEMENTS = range(4)
 RING = 1 << 15
 
 
 class Attributes(NamedTuple):
     """A column for each name. `cells.py` describes the pool."""
 
-    header: Annotated[I64, Table(np.int64, lambda _: 4)]
-    columns: Annotated[I64, Table(np.int64, None, lambda _: (3,))]
+    header: Annotated[I64, Table(np.int64, lambda _: 3)]
+    columns: Annotated[I64, Table(np.int64, None, lambda _: (4,))]
     pool: Annotated[I64, Table(np.int64)]
     changed: Annotated[I32, Table(np.int32, lambda _: RING)]  # the blocks that changed last
 
 
 class Scenarios(NamedTuple):
-    """All scenarios, as one JSON text that `header` guards with a sequence lock."""
+    """`text` is JSON that gives each name a `Placed`. `header` guards it with a sequence lock."""
 
-    header: Annotated[I64, Table(np.int64, lambda _: 2)]
+    header: Annotated[I64, Table(np.int64, lambda _: 3)]
     text: Annotated[U8, Table(np.uint8)]
+    bodies: Annotated[U8, Table(np.uint8)]  # only ever added to
 
 
-VERSION, LENGTH = range(2)
+VERSION, LENGTH, BODY_BYTES = range(3)
+
+
+class Placed(NamedTuple):
+    """The position of a scenario's last change, and where its body lies."""
+
+    position: int
+    start: int
+    stop: int
+
+
+def placed_in(text: U8) -> dict[str, Placed]:
+    return msgspec.json.decode(text.tobytes() or b"{}", type=dict[str, Placed])
+
 
 OTHER, PURCHASE, REFUND = range(3)
 OUTCOME = np.dtype(

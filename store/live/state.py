@@ -49,6 +49,7 @@ ID_TABLES = (
     "attribute_ids",
     "value_ids",
     "word_ids",
+    "deleted_ids",  # of items that were deleted and have no row. They must stay deleted.
 )
 # The groups of tables that history alone decides, and those that a model does too.
 HISTORY_GROUPS: dict[str, Any] = {"ledger": t.Ledger, "details": Details}
@@ -204,7 +205,7 @@ class State:
         self.user_counts = self.ledger.users["count"]
         ids = [Ids(name, group(name)) for name in ID_TABLES]
         self.user_ids, self.item_ids, self.type_ids, self.category_ids = ids[:4]
-        self.attribute_ids, self.value_ids, self.word_ids = ids[4:]
+        self.attribute_ids, self.value_ids, self.word_ids, self.deleted_ids = ids[4:]
         tables = pin(self.attributes), pin(self.value_ids.table), pin(self.item_ids.table)
         pools = self.details.titles, self.ledger.items, self.ledger.categories
         self.catalogue = pin(Catalogue(*tables, *pools))

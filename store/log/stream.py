@@ -5,7 +5,7 @@ new primary that lacks what the reader has already applied, all by the same chec
 """
 
 from collections.abc import Iterable, Sequence
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import msgspec
 import xxhash
@@ -24,6 +24,13 @@ from freshrank.store.redis.errors import NotOpenError
 NO_LIMIT = 2**53
 _ID_HASH_BYTES = 12
 _IDS_AT_ONCE = 10_000
+
+# The keys of the sets of names that were admitted.
+Names = Literal["types", "categories", "attributes"]
+
+
+class TooManyNamesError(FieldError):
+    pass
 
 
 class Head(NamedTuple):
@@ -92,7 +99,7 @@ class Log:
         if result == b"behind":
             raise BehindError
         if result == b"names":
-            raise self._too_many("type", "types")
+            raise self._too_many("types")
         return parse_position(result)
 
     def events_arguments(
@@ -118,25 +125,32 @@ class Log:
         if events:
             self.database.call("HINCRBY", "head", "dropped", events)
 
-    def _too_many(self, field: str, key: str) -> FieldError:
-        most = getattr(self.database.settings, f"max_{key}")
-        return FieldError(field, f"would make over {most} distinct {key}; raise max_{key}")
+    def _too_many(self, key: Names) -> TooManyNamesError:
+        if key == "attributes":
+            return TooManyNamesError(key, f"would make over {MAX_NAMES:,} distinct names in all")
+        cause = f"would make over {self._most(key)} distinct {key}; raise max_{key}"
+        return TooManyNamesError("type" if key == "types" else key, cause)
 
-    def _admit(self, key: str, names: set[str], most: int) -> bool:
-        return not names or self.database.script("admit_names", _names(names), most, keys=[key])
+    def _most(self, key: Names) -> int:
+        return MAX_NAMES if key == "attributes" else getattr(self.database.settings, f"max_{key}")
 
-    def admit_types(self, types: Iterable[str]) -> None:
-        most = self.database.settings.max_types
-        if not self._admit("types", set(types) - KNOWN_TYPES.keys(), most):
-            raise self._too_many("type", "types")
+    def admit(self, key: Names, names: Iterable[str]) -> None:
+        names = set(names).difference(KNOWN_TYPES if key == "types" else ())
+        if names and not self.database.script(
+            "admit_names", _names(names), self._most(key), keys=[key]
+        ):
+            raise self._too_many(key)
 
-    def admit_categories(self, categories: Iterable[str]) -> None:
-        if not self._admit("categories", set(categories), self.database.settings.max_categories):
-            raise self._too_many("categories", "categories")
-
-    def admit_attributes(self, names: Iterable[str]) -> None:
-        if not self._admit("attributes", set(names), MAX_NAMES):
-            raise FieldError("attributes", f"would make over {MAX_NAMES:,} distinct names in all")
+    def append_scenario(
+        self, change: entries.ScenarioChange, most: int, known: Iterable[str], seen: int
+    ) -> int:
+        """`known` are the names of the scenarios that there were at the position `seen`."""
+        limit = most, _names(known), format_position(seen)
+        arguments = *entries.encode(change), change.name, int(change.body is None), *limit
+        position = self.database.script("append_scenario", *arguments, replicated=True)
+        if not position:
+            raise FieldError("name", f"would make over {most} scenarios; delete one")
+        return parse_position(position)
 
     def append(self, content: Content) -> int:
         """Store any other entry. New categories and attributes must have been admitted."""

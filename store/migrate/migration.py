@@ -21,7 +21,7 @@ import pyarrow.compute as pc
 
 from freshrank.models.errors import DamagedError, IncompatibleError
 from freshrank.store.archive.blobs import keep_only, open_blobs, write_blob
-from freshrank.store.archive.manifest import CATALOGUE, Manifest
+from freshrank.store.archive.manifest import CATALOGUE, SCENARIOS, Manifest
 from freshrank.store.archive.registry import ModelRecord
 from freshrank.store.archive.segments import Segment
 from freshrank.store.log.cursor import Raw, packed, raw_of
@@ -143,6 +143,8 @@ class _Migration:
             files = found.catalogue, found.catalogue_extension
             items = released.read_table(self._database, CHANGE_FORMAT, *files)
             tables[CATALOGUE] = write_blob(self._archive, CHANGE_FORMAT.encode(items))
+        if found.scenarios:
+            tables[SCENARIOS] = write_blob(self._archive, msgspec.json.encode(found.scenarios))
         born = self._database.call("HGET", "/head", "born")
         return Manifest(
             first=parse_position(born) if born else found.first,
@@ -150,7 +152,6 @@ class _Migration:
             changes=found.units,
             segments=tuple(self._segments[segment] for segment in found.segments),
             tables=tables,
-            scenarios=found.scenarios,
             unpurged=found.unpurged,
         )
 

@@ -54,6 +54,10 @@ def deletion(item: str) -> Any:
     return pa.Table.from_pylist([change], CHANGE_SCHEMA)
 
 
+def deletions(changes: Any) -> int:
+    return sum(chunk.true_count for chunk in changes["deleted"].chunks)
+
+
 def latest(changes: Any, *, whole: bool = False) -> Any:
     """One change for each item, holding the last value given for each field and attribute.
 
@@ -61,7 +65,7 @@ def latest(changes: Any, *, whole: bool = False) -> Any:
     """
     if len(changes) == 0:
         return changes
-    deletes = any(chunk.true_count for chunk in changes["deleted"].chunks)
+    deletes = deletions(changes)
     if not (whole or deletes) and len(pc.unique(changes["item"])) == len(changes):
         return changes
     coded = pc.dictionary_encode(changes["item"]).combine_chunks()

@@ -14,9 +14,10 @@ from msgspec.structs import replace
 
 from freshrank.models.errors import DamagedError, FormatError, NewerFormatError
 from freshrank.store.archive.blobs import Blob, open_blobs, read_blob
-from freshrank.store.archive.history import History, read_history
+from freshrank.store.archive.history import History, read_history, read_scenarios
 from freshrank.store.archive.manifest import (
     CATALOGUE,
+    SCENARIOS,
     Manifest,
     find_manifest,
     read_manifest,
@@ -129,6 +130,13 @@ class _Inspection:
         ):
             mend = partial(drop, imported.CATALOGUES, tables=others)
             yield Finding(f"the catalogue is {why}", mend, loses=True)
+
+        def drop_scenarios() -> None:
+            tables = read_manifest(self._database).tables
+            self._edit(snapshots=(), tables={n: b for n, b in tables.items() if n != SCENARIOS})
+
+        if why := cause(others.get(SCENARIOS, ()), partial(read_scenarios, self._store, manifest)):
+            yield Finding(f"the scenarios are {why}", drop_scenarios, loses=True)
 
     def _snapshots(self, manifest: Manifest) -> Iterator[Finding]:
         def drop(snapshot: Snapshot) -> None:

@@ -12,13 +12,15 @@ import pytest
 from freshrank.lists.requests.filters import parse_filter
 from freshrank.lists.rules import bitmaps
 from freshrank.lists.rules.programs import Program
+from freshrank.lists.rules.unknown import unknown_passing
 from freshrank.models.online.tables import ITEMS
 from freshrank.store.live.read import items
 from freshrank.store.live.rules import RING, USED
-from freshrank.store.live.write.attributes import announce, spare_values
+from freshrank.store.live.write.attributes import announce
 from freshrank.store.live.write.build import Builder
 from freshrank.store.live.write.capture import capture, restore
 from freshrank.store.live.write.catalogue import change_items
+from freshrank.store.live.write.waste import wasted_bytes
 from freshrank.store.live.write.words import attribute_texts
 from freshrank.store.live.write.writer import Writer
 from freshrank.store.records.attributes import BUILT_IN, CLEARED
@@ -76,14 +78,13 @@ def test_filters_agree_with_mongomock_as_items_and_events_change(writer, seed):
             )
 
 
-def test_an_unknown_candidate_is_an_item_with_nothing_but_an_id(writer):
+def test_an_unknown_candidate_is_an_item_with_nothing_but_an_id():
     chance, documents, unknown = random.Random(0), Documents(), ["a", "c"]
-    put(writer, [random_change(chance, item) for item in "bdef"])
     for item in unknown:
         documents.of(item)
     for _ in range(500):
         query = random_filter(chance, ["a", "b"])
-        passes = bitmaps.unknown_passing(writer.state, parse_filter(query), unknown)
+        (passes,) = unknown_passing([parse_filter(query).condition], unknown)
         assert set(compress(unknown, passes)) == documents.matching(query)
 
 
@@ -175,16 +176,17 @@ def test_rare_attributes_and_repeated_changes_take_little_room(writer):
     for turn in (1, 2, 1):
         put(writer, change(turn))
     assert room() == before
-    spare = spare_values(writer.state)
-    put(writer, [{"item": "0", "attributes": {"stock": "soon"}}])
-    assert spare_values(writer.state) == spare + 1
+    put(writer, [{"item": "0", "attributes": {"stock": "x" * 5000}}])
+    spare = wasted_bytes(writer.state)
+    put(writer, [{"item": "0", "attributes": {"stock": "out"}}])
+    assert 5000 < wasted_bytes(writer.state) - spare < 5300
 
 
 def test_texts_come_out_in_bulk(writer):
     put(writer, [{"item": "a", "attributes": {"n": 1}}])
     put(writer, [{"item": "b", "attributes": {"brand": "é", "sizes": ["S", "XL"], "n": True}}])
-    owners, (offsets, data) = attribute_texts(writer.state, np.array([0, 1], np.int32))
-    texts = [part.tobytes().decode() for part in np.split(data, offsets[1:-1])]
+    owners, codes = attribute_texts(writer.state, np.array([0, 1], np.int32))
+    texts = [writer.state.value_ids.text(code) for code in codes]
     assert (owners.tolist(), texts) == ([1, 1, 1], ["é", "S", "XL"])
 
 

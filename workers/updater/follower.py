@@ -6,12 +6,13 @@ from collections import deque
 from collections.abc import Callable
 from typing import assert_never
 
+from freshrank.lists.requests.scenarios import MAX_SCENARIO_BYTES
 from freshrank.models.online.tables import REMOVED, Rows
 from freshrank.store.live.memory import NoSpaceError
 from freshrank.store.live.state import State
-from freshrank.store.live.write.attributes import spare_values
 from freshrank.store.live.write.catalogue import change_items
 from freshrank.store.live.write.scenarios import change_scenarios
+from freshrank.store.live.write.waste import Waste
 from freshrank.store.live.write.writer import Writer
 from freshrank.store.log.cursor import Cursor
 from freshrank.store.log.stream import Log
@@ -26,8 +27,6 @@ from freshrank.store.redis.database import Database
 log = logging.getLogger(__name__)
 
 ENTRIES_A_READ = 64
-# A state is built anew once this many replaced texts of attributes, and as many as it uses, linger.
-_SPARE_VALUES = 1_000_000
 # Removing more events than this in place would hold up learning for too long.
 _MOST_EXPIRED = 100_000
 
@@ -48,7 +47,7 @@ class Follower:
         self.cursor = Cursor(database, state.position)
         self.pending: deque[Change] = deque()
         self._unreadable: list[Unreadable] = []
-        self._most_spare = spare_values(state) + max(len(state.value_ids), _SPARE_VALUES)
+        self._waste = Waste(state)
 
     @property
     def outdated(self) -> bool:
@@ -103,8 +102,7 @@ class Follower:
                     writer.learn(rows)
                     writer.note_oldest(int(rows.times.min()))
             case entries.Items(table):
-                change_items(writer, table)
-                self.worn |= spare_values(self.state) > self._most_spare
+                self.worn |= self._waste.is_great_after(change_items(writer, table), table.nbytes)
             case entries.UserEdit():
                 writer.edit(content)
             case entries.Expire(before):
@@ -113,6 +111,7 @@ class Follower:
             case entries.ScenarioChange(name, body):
                 stored = None if body is None else StoredScenario(body, change.first)
                 change_scenarios(writer, {name: stored})
+                self.worn |= self._waste.is_great_after(1, MAX_SCENARIO_BYTES)
             case entries.ModelActivated():
                 self.activations += 1
             case entries.Empty() | entries.SnapshotRequest():

@@ -1,6 +1,7 @@
 """Items' attributes, as they were sent."""
 
 from collections.abc import Iterable, Sequence
+from math import inf
 from typing import Any
 
 import numpy as np
@@ -8,14 +9,19 @@ import numpy as np
 from freshrank.models.arrays import I32, I64
 from freshrank.models.kernels.jit import kernel
 from freshrank.models.online.ledger import span_bounds
+from freshrank.models.online.tables import ITEMS
 from freshrank.store.live import cells as c
-from freshrank.store.live.rules import COLUMNS, HOLDERS
-from freshrank.store.live.state import State
+from freshrank.store.live.rules import COLUMNS, ELEMENTS, HOLDERS
+from freshrank.store.live.state import CATEGORY_SLOTS, State
 from freshrank.store.records.attributes import CATEGORIES, EVENTS, ITEM, Value
+from freshrank.store.records.events import FieldError
 
 # The columns that are built in, and that of a name that no item has.
 NO_COLUMN, ITEM_COLUMN, CATEGORY_COLUMN, EVENTS_COLUMN = -1, -2, -3, -4
 _BUILT_IN = {ITEM: ITEM_COLUMN, CATEGORIES: CATEGORY_COLUMN, EVENTS: EVENTS_COLUMN}
+_CELLS_AN_ELEMENT = 3  # of a list
+# Of attributes in one answer. A value counts for more than its text, since each takes time.
+MAX_ANSWER_BYTES, _BYTES_A_VALUE = 32 << 20, 128
 
 
 class _Names:
@@ -37,8 +43,13 @@ def column_of(state: State, name: str) -> int:
     return _names(state).columns.get(name, NO_COLUMN)
 
 
-def has_column(state: State, name: str) -> bool:
-    return name in _names(state).columns
+def cells_in(state: State, name: str) -> int:
+    """What reading an attribute of every item costs."""
+    if (column := column_of(state, name)) == CATEGORY_COLUMN:
+        elements = state.details.progress.item(CATEGORY_SLOTS)
+    else:
+        elements = state.attributes.columns.item(column, ELEMENTS) if column >= 0 else 0
+    return state.count(ITEMS) + _CELLS_AN_ELEMENT * elements
 
 
 def holders(state: State) -> dict[str, int]:
@@ -92,18 +103,29 @@ def _built_in(state: State, name: str, row: int) -> Any:
     return state.item_ids.text(row) if name == ITEM else int(state.ledger.items["count"][row])
 
 
+def _weight(value: Value) -> int:
+    if isinstance(value, list):
+        return _BYTES_A_VALUE * (1 + len(value)) + sum(map(len, value))
+    return _BYTES_A_VALUE + (len(value) if isinstance(value, str) else 0)
+
+
 def attributes_of(
     state: State, rows: I32, names: Sequence[str] | None = None
 ) -> list[dict[str, Value]]:
     """Each item's attributes: all that were put, or these. A row below zero has none."""
-    known = _names(state)
-    names = known.names if names is None else names
-    columns = np.array([known.columns.get(name, NO_COLUMN) for name in names], np.int32)
-    found = [
-        {n: _value(state, cell) for n, cell in zip(names, cells, strict=True) if cell != c.ABSENT}
-        for cells in _gather(state.catalogue, columns, rows).tolist()
-    ]
-    for name in _BUILT_IN.keys() & names:
-        for own, row in zip(found, rows.tolist(), strict=True):
-            own |= {name: _built_in(state, name, row)} if row >= 0 else {}
+    known, room = _names(state), inf if names is None else MAX_ANSWER_BYTES
+    names = known.names if names is None else [name for name in names if name in known.columns]
+    columns = np.array([known.columns[name] for name in names], np.int32)
+    found = []
+    for row, cells in zip(rows.tolist(), _gather(state.catalogue, columns, rows), strict=True):
+        own = {
+            name: _built_in(state, name, row) if name in _BUILT_IN else _value(state, cell)
+            for name, cell in zip(names, cells.tolist(), strict=True)
+            if cell != c.ABSENT or (name in _BUILT_IN and row >= 0)
+        }
+        if (room := room - sum(map(_weight, own.values()))) < 0:
+            raise FieldError(
+                "fields", f"would take over {MAX_ANSWER_BYTES >> 20} MB; lower k, or name fewer"
+            )
+        found.append(own)
     return found

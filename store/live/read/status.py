@@ -4,8 +4,10 @@ import numpy as np
 
 from freshrank.models.eals.batch import gram
 from freshrank.models.online import tables as t
+from freshrank.store.live.read.attributes import holders
 from freshrank.store.live.read.items import all_rows
 from freshrank.store.live.state import State
+from freshrank.store.live.tokens import bounds, cut_out
 
 
 def sizes(state: State) -> dict[str, int]:
@@ -18,6 +20,19 @@ def unknown_types(state: State) -> dict[str, int]:
     kinds = state.ledger.types[: state.count(t.TYPES)]
     rows = np.flatnonzero(kinds["unknown"] & (kinds["count"] > 0)).tolist()
     return {state.type_ids.text(row) or "": int(kinds["count"][row]) for row in rows}
+
+
+def names_in_use(state: State, kind: str) -> set[str]:
+    """The "types" that events have, or the "categories" or "attributes" that items have."""
+    if kind == "attributes":
+        return set(holders(state))
+    if kind == "types":
+        ids, counts = state.type_ids, state.ledger.types["count"][: state.count(t.TYPES)]
+    else:
+        spans = state.ledger.items["categories"][: state.count(t.ITEMS)].copy()
+        held = cut_out(state.ledger.categories, *bounds(spans)).data  # type: ignore[arg-type]
+        ids, counts = state.category_ids, np.bincount(held)
+    return {ids.text(row) or "" for row in np.flatnonzero(counts).tolist()}
 
 
 def data_warnings(state: State) -> list[str]:

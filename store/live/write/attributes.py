@@ -10,7 +10,7 @@ import pyarrow.compute as pc
 from freshrank.models.arrays import I32, I64
 from freshrank.models.online.atomics import publish
 from freshrank.store.live import cells as c
-from freshrank.store.live.rules import CHANGED, CODED, COLUMNS, RING
+from freshrank.store.live.rules import CHANGED, COLUMNS, RING
 from freshrank.store.live.state import State
 from freshrank.store.live.write.columns import held_cells, write_cells
 from freshrank.store.live.write.writer import Writer
@@ -72,7 +72,7 @@ def _change(writer: Writer, rows: I32, changes: list[str]) -> I32:
 
     columns, items, cells = map(np.concatenate, zip(*parts, strict=True))
     order = np.lexsort((items, columns))
-    ordered = columns[order], items[order], cells[order]
+    ordered = state.value_ids.table, columns[order], items[order], cells[order]
     state.reserve({"attributes.pool": write_cells(state.attributes, *ordered, True)})
     write_cells(state.attributes, *ordered, False)
     kinds = cells & c.KIND
@@ -99,8 +99,3 @@ def announce(state: State, rows: I32) -> None:
     if len(blocks) <= RING // 2:
         state.attributes.changed[(first + np.arange(len(blocks))) % RING] = blocks
     publish(header, CHANGED, first + len(blocks))
-
-
-def spare_values(state: State) -> int:
-    """Grows as texts are replaced by new ones, since only a new state lets go of the old."""
-    return len(state.value_ids) - int(state.attributes.header[CODED])

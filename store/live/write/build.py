@@ -17,7 +17,7 @@ from freshrank.models.online.recipe import Reranker
 from freshrank.models.online.scale import set_scale
 from freshrank.models.online.trend import start_trend
 from freshrank.store.live.state import ID_TABLES, OLDEST, About, State, rows_for
-from freshrank.store.live.write.catalogue import change_items
+from freshrank.store.live.write.catalogue import load_catalogue
 from freshrank.store.live.write.install import about_model, install, place_described, set_recipe
 from freshrank.store.live.write.writer import Writer
 from freshrank.store.records.columns import Coded, coded_column
@@ -74,7 +74,7 @@ class Builder:
         self.outline.details.progress[OLDEST] = LATEST_US if oldest is None else oldest
         ledger.counters[t.TRAINED] = len(events)
         if catalogue is not None:
-            change_items(writer, catalogue)
+            load_catalogue(writer, catalogue)
 
     def _sharing_rows(self, events: Any) -> Any:
         """The same events, with our rows for their ids, so that the caller's can be freed."""

@@ -15,7 +15,7 @@ from freshrank.store.live.state import CATEGORY_SLOTS, TITLE_BYTES
 from freshrank.store.live.write.attributes import announce, change_attributes
 from freshrank.store.live.write.words import describe_items
 from freshrank.store.live.write.writer import Writer
-from freshrank.store.records.items import latest
+from freshrank.store.records.items import deletions, latest
 from freshrank.store.records.texts import Texts
 
 
@@ -70,11 +70,11 @@ def _change_flags(items: Array, rows: I32, changes: Any) -> None:
     items["flags"][rows] = flags
 
 
-def change_items(writer: Writer, changes: Any) -> None:
-    """Apply a table of changes to live state."""
+def change_items(writer: Writer, changes: Any) -> int:
+    """Apply a table of changes. Gives about how many known items lost a text, or were deleted."""
     if len(changes) == 0:
-        return
-    state, changes = writer.state, latest(changes)
+        return 0
+    state, changes, known = writer.state, latest(changes), writer.state.count(t.ITEMS)
     rows = writer.intern("item_ids", changes["item"])
     writer.make_room()
     retold = [change_attributes(writer, rows, changes["attributes"])]
@@ -84,3 +84,19 @@ def change_items(writer: Writer, changes: Any) -> None:
         describe_items(writer, described)
     announce(state, rows)  # before the flags let a new item be listed
     _change_flags(state.ledger.items, rows, changes)
+    return int(np.count_nonzero(described < known)) + deletions(changes)
+
+
+def load_catalogue(writer: Writer, catalogue: Any) -> None:
+    """Add the whole catalogue to a state's events. A deleted item that has none gets no row."""
+    if deletions(catalogue):
+        catalogue = latest(catalogue)
+        deleted = np.flatnonzero(catalogue["deleted"].fill_null(False).to_numpy())
+        rows = catalogue.take(deleted)
+        bare = writer.state.item_ids.find(Texts.of_column(rows["item"])) == t.NONE
+        for left in pc.binary_length(rows["title"]), pc.list_value_length(rows["categories"]):
+            bare &= left.fill_null(0).to_numpy() == 0
+        bare &= ~rows["hidden"].fill_null(False).to_numpy()
+        writer.intern("deleted_ids", rows["item"].filter(bare))
+        catalogue = catalogue.take(np.delete(np.arange(len(catalogue)), deleted[bare]))
+    change_items(writer, catalogue)

@@ -12,17 +12,18 @@ from freshrank.store.live.cells import (
     LANES,
     LARGE,
     LIST,
-    TEXT,
     block_start,
     cell_in,
     cell_of,
     count_bits,
+    list_length,
     slot_in,
 )
+from freshrank.store.live.ids import IdTable
 from freshrank.store.live.rules import (
-    CODED,
     COLUMNS,
     DIRECTORY,
+    ELEMENTS,
     HOLDERS,
     INDIRECT,
     USED,
@@ -34,8 +35,8 @@ _SPARSE = 8
 
 
 @helper
-def _is_coded(cell: int) -> bool:
-    return TEXT <= cell & KIND <= LARGE
+def _elements(values: IdTable, cell: int) -> int:
+    return list_length(values, cell) if cell & KIND == LIST else 0
 
 
 @helper
@@ -59,19 +60,23 @@ def _widen_block(attributes: Attributes, column: int, block: int, mask: int, sta
 
 
 @helper
-def _put_cell(attributes: Attributes, column: int, start: int, lane: int, cell: int) -> None:
+def _put_cell(
+    attributes: Attributes, values: IdTable, column: int, start: int, lane: int, cell: int
+) -> None:
     """Write a cell into the block at `start`, which has a place for it unless it is absent."""
     pool, about = attributes.pool, attributes.columns[column]
     before = cell_in(pool, start, lane)
     if before != cell:
         about[HOLDERS] += as_int(cell != ABSENT) - as_int(before != ABSENT)
         about[INDIRECT] |= LIST <= cell & KIND <= LARGE
-        attributes.header[CODED] += as_int(_is_coded(cell)) - as_int(_is_coded(before))
+        about[ELEMENTS] += _elements(values, cell) - _elements(values, before)
         store(pool, slot_in(pool, start, lane), cell)
 
 
 @kernel
-def write_cells(attributes: Attributes, columns: I32, items: I32, cells: I64, trial: bool) -> int:
+def write_cells(
+    attributes: Attributes, values: IdTable, columns: I32, items: I32, cells: I64, trial: bool
+) -> int:
     """Write cells that are sorted by column and item, and give the words of the pool then in use.
 
     A `trial` only counts. Of two cells for one place, the later wins.
@@ -103,7 +108,7 @@ def write_cells(attributes: Attributes, columns: I32, items: I32, cells: I64, tr
                     _widen_block(attributes, column, block, mask, start)
             for at in range(n if trial else first, n):
                 if at + 1 == n or items[at + 1] != items[at]:
-                    _put_cell(attributes, column, start, items[at] % LANES, cells[at])
+                    _put_cell(attributes, values, column, start, items[at] % LANES, cells[at])
     if not trial:
         attributes.header[USED] = used
     return int(used)

@@ -6,18 +6,26 @@ import msgspec
 import numpy as np
 
 from freshrank.models.online.atomics import publish
-from freshrank.store.live.rules import LENGTH, VERSION
+from freshrank.store.live.rules import BODY_BYTES, LENGTH, VERSION, Placed, placed_in
 from freshrank.store.live.write.writer import Writer
-from freshrank.store.records.scenarios import StoredScenario, changed
+from freshrank.store.records.scenarios import StoredScenario
 
 
 def change_scenarios(writer: Writer, changes: Mapping[str, StoredScenario | None]) -> None:
-    header, text = writer.state.scenarios
-    stored = text[: header[LENGTH]].tobytes() or b"{}"
-    scenarios = msgspec.json.decode(stored, type=dict[str, StoredScenario])
-    data = np.frombuffer(msgspec.json.encode(changed(scenarios, changes)), np.uint8)
-    writer.state.reserve({"scenarios.text": len(data)})
-    header, text = writer.state.scenarios
+    """None deletes."""
+    header, text, _ = writer.state.scenarios
+    placed, first = placed_in(text[: header[LENGTH]]), int(header[BODY_BYTES])
+    added = bytearray()
+    for name, stored in changes.items():
+        placed.pop(name, None)
+        if stored:
+            start = first + len(added)
+            added += stored.body.encode()
+            placed[name] = Placed(stored.position, start, first + len(added))
+    data, used = np.frombuffer(msgspec.json.encode(placed), np.uint8), first + len(added)
+    writer.state.reserve({"scenarios.text": len(data), "scenarios.bodies": used})
+    header, text, bodies = writer.state.scenarios
+    bodies[first:used], header[BODY_BYTES] = np.frombuffer(added, np.uint8), used
     publish(header, VERSION, int(header[VERSION]) + 1)
     text[: len(data)], header[LENGTH] = data, len(data)
     publish(header, VERSION, int(header[VERSION]) + 1)

@@ -1,31 +1,36 @@
 """Giving items their words: from categories, the title and text attributes, in that order."""
 
+from collections.abc import Iterator
+from itertools import pairwise
+from typing import Any
+
 import numpy as np
+import pyarrow as pa
 
 from freshrank.models.arrays import F32, I32, I64, Array
 from freshrank.models.online import tables as t
 from freshrank.models.online.learn import place_young
-from freshrank.models.online.words import set_words
+from freshrank.models.online.words import MOST_WORDS, set_words
 from freshrank.store.live import cells as c
 from freshrank.store.live.state import State
+from freshrank.store.live.tokens import bounds, cut_out, tokens
 from freshrank.store.live.write.columns import held_cells
-from freshrank.store.live.write.tokens import cut_out, tokens
 from freshrank.store.live.write.writer import Writer
 from freshrank.store.records.texts import Texts
 
 # A category is one word. A number, such as a size or a year, says less than other words.
 _CATEGORY, _TITLE, _ATTRIBUTE, _NUMBER = 2.0, 1.0, 0.5, 0.4
-_ITEMS_AT_ONCE = 20_000
-
-
-def _bounds(spans: I64) -> tuple[I64, I64]:
-    starts = spans >> t.SPAN_BITS
-    return starts, starts + (spans & t.SPAN_LENGTH)
+_ITEMS_AT_ONCE, _READ_AT_ONCE = 20_000, 2000
+# Of one item, no more texts or words are read than this. Some of the words will be repeats.
+_MOST_READ = 2 * MOST_WORDS
+# The bytes of an item's attributes at which rounds start and end. No text counts for more than the
+# first round, since only its start is read.
+_ROUNDS = 0, 512, 4096
 
 
 def _categories(writer: Writer, rows: I32) -> tuple[I32, I32, F32]:
     ledger = writer.state.ledger
-    offsets, categories = cut_out(ledger.categories, *_bounds(ledger.items["categories"][rows]))  # type: ignore[arg-type]
+    offsets, categories = cut_out(ledger.categories, *bounds(ledger.items["categories"][rows]))  # type: ignore[arg-type]
     owners = np.repeat(np.arange(len(rows), dtype=np.int32), np.diff(offsets))
     distinct, places = np.unique(categories, return_inverse=True)
     # No word of a text holds this sign.
@@ -33,26 +38,49 @@ def _categories(writer: Writer, rows: I32) -> tuple[I32, I32, F32]:
     return owners, words[places], np.full(len(owners), _CATEGORY, np.float32)
 
 
-def attribute_texts(state: State, rows: I32) -> tuple[I32, Texts]:
-    """Every text that these items hold, alone or in a list, after its item's place in `rows`."""
+def _before(owners: Array, sizes: Array) -> I64:
+    """For each of these, which are in order of owner: the sizes of its owner's earlier ones."""
+    sums = np.cumsum(sizes) - sizes
+    return np.asarray(sums - sums[np.searchsorted(owners, owners)])
 
-    def texts(codes: I64) -> Texts:
-        values = state.value_ids.table
-        return cut_out(values.text, values.offsets[codes], values.offsets[codes + 1])
 
-    places, _, cells = held_cells(state.attributes, rows)
-    is_list, counts = cells & c.KIND == c.LIST, (cells & c.KIND == c.TEXT).astype(np.int64)
-    lists = texts(cells[is_list] & c.CODE)
-    counts[is_list] = np.diff(lists.offsets) // c.CODE_BYTES
-    codes = np.repeat(cells & c.CODE, counts)
+def attribute_texts(state: State, rows: I32) -> tuple[I32, I64]:
+    """The first texts of these items, in lists or not: their places in `rows`, and their codes."""
+    values, (places, _, cells) = state.value_ids.table, held_cells(state.attributes, rows)
+    codes, is_list = cells & c.CODE, cells & c.KIND == c.LIST
+    counts = (cells & c.KIND == c.TEXT).astype(np.int64)
+    starts = values.offsets[codes[is_list]]
+    counts[is_list] = (values.offsets[codes[is_list] + 1] - starts) // c.CODE_BYTES
+    counts = np.maximum(np.minimum(counts, _MOST_READ - _before(places, counts)), 0)
+    lists = cut_out(values.text, starts, starts + c.CODE_BYTES * counts[is_list])
+    codes = np.repeat(codes, counts)
     codes[np.repeat(is_list, counts)] = c.unspell(lists.data)
-    return np.repeat(places, counts).astype(np.int32), texts(codes)
+    return np.repeat(places, counts).astype(np.int32), codes
 
 
-def _words(writer: Writer, owners: I32, texts: Texts, emphasis: float) -> tuple[I32, I32, F32]:
-    found = tokens(texts)
-    emphases = (emphasis * np.where(found.is_number, _NUMBER, 1.0)).astype(np.float32)
-    return owners[found.owners], writer.intern_texts("word_ids", found.words), emphases
+def _words(writer: Writer, rows: I32, first: int) -> Iterator[tuple[I32, I32, F32]]:
+    """Those of titles and attributes. Each round reads only items that still need words."""
+    state, room = writer.state, np.full(len(rows), _MOST_READ, np.int32)
+
+    def read(owners: I32, texts: Any, emphases: Array) -> tuple[I32, I32, F32]:
+        words, sources, is_number = tokens(texts, owners, room)
+        emphases = (emphases[sources] * np.where(is_number, _NUMBER, 1.0)).astype(np.float32)
+        return first + owners[sources], writer.intern_texts("word_ids", words), emphases
+
+    titles = cut_out(state.details.titles, *bounds(state.ledger.items["title"][rows])).column()
+    owners, codes = attribute_texts(state, rows)
+    offsets = state.value_ids.table.offsets
+    before = _before(owners, np.minimum(offsets[codes + 1] - offsets[codes], _ROUNDS[1]))
+    for low, high in pairwise(_ROUNDS):
+        chosen = (low <= before) & (before < high) & (room[owners] > 0)
+        if len(titles) or chosen.any():
+            values = state.value_ids.texts(copy=False).column().take(codes[chosen])
+            yield read(
+                np.append(np.arange(len(titles), dtype=np.int32), owners[chosen]),
+                pa.concat_arrays([titles, values]),
+                np.repeat([_TITLE, _ATTRIBUTE], [len(titles), chosen.sum()]),
+            )
+        titles = titles[:0]
 
 
 def describe_items(writer: Writer, rows: I32) -> None:
@@ -60,17 +88,14 @@ def describe_items(writer: Writer, rows: I32) -> None:
     state, rows = writer.state, np.unique(rows)  # popular items first
     for start in range(0, len(rows), _ITEMS_AT_ONCE):
         some = rows[start : start + _ITEMS_AT_ONCE]
-        titles = cut_out(state.details.titles, *_bounds(state.ledger.items["title"][some]))
-        parts = (
-            _categories(writer, some),
-            _words(writer, np.arange(len(some), dtype=np.int32), titles, _TITLE),
-            _words(writer, *attribute_texts(state, some), _ATTRIBUTE),
-        )
+        parts = [_categories(writer, some)]
+        for first in range(0, len(some), _READ_AT_ONCE):
+            parts += _words(writer, some[first : first + _READ_AT_ONCE], first)
         columns: list[Array] = list(map(np.concatenate, zip(*parts, strict=True)))
         owners, words, emphases = columns
         order = np.argsort(owners, kind="stable")
         offsets = np.searchsorted(owners[order], np.arange(len(some) + 1)).astype(np.int64)
-        postings = state.count(t.POSTINGS) + len(words)
+        postings = state.count(t.POSTINGS) + int(np.minimum(np.diff(offsets), MOST_WORDS).sum())
         state.reserve({"ledger.words": len(state.word_ids), "ledger.postings": postings})
         set_words(state.ledger, some, offsets, words[order], emphases[order])
     if state.about.features:

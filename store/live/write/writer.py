@@ -116,6 +116,10 @@ class Writer:
         if state.count(t.TYPES) < len(state.type_ids):
             self._describe_types()
         state.reserve(rows_for(users, items, state.count(t.EVENTS) + new_events))
+        if (first := state.count(t.ITEMS)) < items and len(state.deleted_ids):
+            offsets, text = state.item_ids.texts(copy=False)
+            deleted = state.deleted_ids.find(Texts(offsets[first:], text)) != t.NONE
+            state.ledger.items["flags"][first:items][deleted] = t.DELETED | t.LISTED
         grow(state.ledger, users, items)
         if len(self._slots) < max(users, items):
             self._slots = np.zeros(2 * max(users, items), np.int32)

@@ -6,7 +6,7 @@ import pytest
 from freshrank.files.importing.importer import import_events
 from freshrank.files.reader import read_events
 from freshrank.models.online import tables as t
-from freshrank.store.archive.categories import admit_categories
+from freshrank.store.archive.names import admit
 from freshrank.store.live.memory import NoSpaceError
 from freshrank.store.records.entries import Items
 from freshrank.store.records.events import FieldError
@@ -18,7 +18,7 @@ def test_categories_that_no_item_has_make_room_for_others(store):
     store.database.settings.max_categories = 3
 
     def put(item, *categories):
-        admit_categories(store.database, categories)
+        admit(store.database, "categories", categories)
         change = pa.Table.from_pylist([{"item": item, "categories": categories}], ITEM_SCHEMA)
         store.log.append(Items(upserts(change)))
 

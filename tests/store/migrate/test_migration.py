@@ -197,7 +197,7 @@ def test_nothing_is_read_or_written_before_it(stored):
     database, before = server.database, contents(server.client)
     for use in (
         lambda: Log(database).append_events([event("u", "i")]),
-        lambda: Log(database).admit_categories(["new"]),
+        lambda: Log(database).admit("categories", ["new"]),
         lambda: Jobs(database).request("request"),
         lambda: add_lists(database, 1, 1, {5: 5}),
         lambda: events_by_time(database),

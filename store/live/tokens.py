@@ -9,11 +9,11 @@ import unicodedata
 from typing import Any, NamedTuple
 
 import numpy as np
-import pyarrow as pa
-import pyarrow.compute as pc
 
 from freshrank.models.arrays import I32, I64, U8, Array
 from freshrank.models.kernels.jit import helper, kernel
+from freshrank.models.online.tables import SPAN_BITS, SPAN_LENGTH
+from freshrank.store.records.normalising import normalised
 from freshrank.store.records.texts import Texts
 
 # Only the start of a long text is read.
@@ -26,15 +26,15 @@ _IDEOGRAPH_RANGES = ((0x3005, 0x3008), (0x3400, 0xA000), (0xF900, 0xFB00))
 
 class Tokens(NamedTuple):
     words: Texts
-    owners: I32  # the text that each came from
+    sources: I64  # the text that each came from
     is_number: Array
 
 
 @functools.cache
 def _classes() -> U8:
-    """The class of each character of the basic plane."""
+    """The class of each character of the first two planes. The next two hold ideographs."""
     by_category = {"L": _LETTER, "M": _LETTER, "N": _DIGIT}
-    categories = (unicodedata.category(chr(code))[0] for code in range(0x10000))
+    categories = (unicodedata.category(chr(code))[0] for code in range(0x20000))
     classes = np.array([by_category.get(name, _BREAK) for name in categories], np.uint8)
     for kind, ranges in ((_UNSPACED, _UNSPACED_RANGES), (_IDEOGRAPH, _IDEOGRAPH_RANGES)):
         for start, stop in ranges:
@@ -52,7 +52,7 @@ def _read(data: U8, at: int, classes: U8) -> tuple[int, int]:
         code = code << 6 | np.int64(data[at + n]) & 0x3F
     if code < len(classes):
         return int(np.int64(classes[code])), at + width
-    return _IDEOGRAPH if 0x20000 <= code < 0x40000 else _BREAK, at + width
+    return _IDEOGRAPH if code < 0x40000 else _BREAK, at + width
 
 
 @helper
@@ -64,12 +64,13 @@ def _note(found: I64, count: int, text: int, start: int, stop: int, is_number: b
 
 
 @kernel
-def _cut(offsets: I64, data: U8, classes: U8, found: I64) -> int:
+def _cut(offsets: I64, data: U8, classes: U8, owners: I32, room: I32, found: I64) -> int:
     """Count the words. As far as there is room, note (text, start, stop, is a number) for each."""
     count = 0
     for text in range(len(offsets) - 1):
         at, end, previous = offsets[text], offsets[text + 1], -1
-        while at < end:
+        last = count + room[owners[text]]
+        while at < end and count < last:
             kind, stop = _read(data, at, classes)
             if kind >= _UNSPACED:
                 if previous >= 0:
@@ -83,7 +84,13 @@ def _cut(offsets: I64, data: U8, classes: U8, found: I64) -> int:
                     is_number &= following == _DIGIT
                 count = _note(found, count, text, at, stop, is_number)
             previous, at = at if kind >= _UNSPACED else -1, stop
+        room[owners[text]] = last - count
     return count
+
+
+def bounds(spans: I64) -> tuple[I64, I64]:
+    starts = spans >> SPAN_BITS
+    return starts, starts + (spans & SPAN_LENGTH)
 
 
 def cut_out(data: U8, starts: I64, stops: I64) -> Texts:
@@ -93,15 +100,13 @@ def cut_out(data: U8, starts: I64, stops: I64) -> Texts:
     return Texts(offsets, data[places])
 
 
-def tokens(texts: Texts) -> Tokens:
-    """The words of each text, in lower case. A web address has none."""
-    buffers = pa.py_buffer(texts.offsets), pa.py_buffer(texts.data)
-    column: Any = pa.LargeStringArray.from_buffers(len(texts.offsets) - 1, *buffers)
-    column = pc.utf8_slice_codeunits(column, 0, _MOST_CHARACTERS)
-    column = pc.utf8_lower(pc.utf8_normalize(column, "NFKC"))
-    is_address = pc.or_(pc.starts_with(column, "http://"), pc.starts_with(column, "https://"))
-    plain = Texts.of_column(pc.if_else(is_address, pa.scalar("", column.type), column))
-    found = np.empty((_cut(*plain, _classes(), np.empty((0, 4), np.int64)), 4), np.int64)
-    _cut(*plain, _classes(), found)
-    owners, starts, stops, is_number = found.T
-    return Tokens(cut_out(plain.data, starts, stops), owners.astype(np.int32), is_number > 0)
+def tokens(texts: Any, owners: I32, room: I32) -> Tokens:
+    """The normalised words of an Arrow array of texts.
+
+    Each word is taken off the `room` of its text's owner. With none left, no more is read.
+    """
+    plain, trial = Texts.of_column(normalised(texts, _MOST_CHARACTERS)), np.empty((0, 4), np.int64)
+    found = np.empty((_cut(*plain, _classes(), owners, room.copy(), trial), 4), np.int64)
+    _cut(*plain, _classes(), owners, room, found)
+    sources, starts, stops, is_number = found.T
+    return Tokens(cut_out(plain.data, starts, stops), sources, is_number > 0)
