@@ -30,6 +30,7 @@ _PROBLEMS = {
     408: "The body stalled. Nothing was stored.",
     409: "The data does not allow that.",
     413: "The request is too large. Nothing was stored.",
+    415: "The body is packed with something other than gzip. Nothing was stored.",
     422: "A field is invalid. Nothing was stored.",
     429: "The updater is too far behind. Nothing was stored; retry after `Retry-After`.",
     503: "Not ready, or Redis did not answer. A write's outcome is unknown; retry with its ids.",

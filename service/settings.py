@@ -25,7 +25,9 @@ class ApiSettings(BaseModel):
     port: int = Field(8000, ge=0, le=65535, description="The port to listen on.")
     api_key: SecretStr | None = Field(None, description="Opens /v1, except /v1/admin.")
     admin_key: SecretStr | None = Field(None, description="Opens everything.")
-    allow_no_keys: bool = Field(False, description="Listen beyond loopback with no key set.")
+    allow_no_keys: bool = Field(
+        False, description="With no key set, listen beyond loopback and answer proxies."
+    )
     allowed_hosts: str = Field(
         "", description="With no keys: more host names that requests may use, separated by commas."
     )

@@ -10,7 +10,8 @@ from freshrank.service.context import Context
 from freshrank.service.storage import Storage, describe_job
 from freshrank.store.live.read.status import data_warnings, sizes, unknown_types
 from freshrank.store.log.stream import Head
-from freshrank.store.records.jobs import PENDING, Job
+from freshrank.store.records.events import format_timestamp
+from freshrank.store.records.jobs import HOLD_S, PENDING, Job
 from freshrank.store.records.positions import format_position
 from freshrank.store.redis import server
 from freshrank.store.redis.database import Database, UnavailableError
@@ -52,6 +53,11 @@ def _ask_redis(storage: Storage) -> _Stored:
     except FormatError as error:
         warnings.append(str(error))
     warnings += _trainer_trouble(database, beats, jobs)
+    if head.held:
+        until = format_timestamp((head.held + HOLD_S) * 1_000_000)
+        warnings.append(
+            f"a rollback holds off retraining until {until}; ask for a retrain to end it"
+        )
     return _Stored(head, jobs, database.call("HLEN", "set_aside"), beats, warnings)
 
 

@@ -14,7 +14,7 @@ from freshrank.models.errors import FreshrankError
 from freshrank.serve import embedded
 from freshrank.settings import Settings
 from freshrank.store.redis.errors import RefusedError, UnavailableError
-from freshrank.store.redis.server import require_usable
+from freshrank.store.redis.server import require_durable, require_usable
 from freshrank.store.replica.folder import Replica
 from freshrank.store.replica.heartbeat import Heartbeat
 from freshrank.workers.rounds import take_turns
@@ -84,6 +84,7 @@ def find_redis(settings: Settings, replica: Replica) -> UnavailableError | None:
     with contextlib.closing(embedded.connect(settings, replica, patient=False)) as database:
         try:
             require_usable(database)
+            require_durable(database)
         except RefusedError:
             raise
         except UnavailableError as error:

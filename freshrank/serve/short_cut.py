@@ -9,7 +9,7 @@ from freshrank.service.http.short_cut import Asked, ShortCut
 
 _ANSWER = STATUS_LINE[200] + (
     b"%s: %s\r\ncontent-type: application/json\r\nx-content-type-options: nosniff\r\n"
-    b"content-length: %d\r\n\r\n%s"
+    b"cache-control: no-store\r\ncontent-length: %d\r\n\r\n%s"
 )
 
 

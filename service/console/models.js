@@ -129,7 +129,7 @@ async function drawModels() {
       held &&
         notice(
           "warn",
-          `Model ${live} is held: it keeps learning, but nothing replaces it until you press Retrain.`,
+          `Model ${live} is held: it keeps learning, but nothing replaces it for a week, or until you press Retrain.`,
         ),
       models.length ? models.reverse().map((model) => card(model, live)) : empty,
     );

@@ -23,6 +23,12 @@ _OPENS: dict[Role, tuple[Need, ...]] = {
 }
 
 
+_FROM_A_PROXY = frozenset(
+    b"""via forwarded x-forwarded-for x-forwarded-host x-forwarded-proto x-forwarded-server
+    x-real-ip x-client-ip true-client-ip cf-connecting-ip x-envoy-external-address""".split()
+)
+
+
 class Caller(NamedTuple):
     tenant: str
     role: Role
@@ -50,6 +56,7 @@ class Access:
         names = [settings.host, *settings.allowed_hosts.split(",")]
         self._names = {name.strip().lower() for name in names} - {""}
         self._any_address = not is_loopback(settings.host)
+        self._any_proxy = settings.allow_no_keys
         self._is_ours = lru_cache(64)(self._check_host)
 
     def admit(self, headers: Headers, needs: Need, write_key: object = None) -> Caller:
@@ -88,6 +95,12 @@ class Access:
         if not self._is_ours(host):
             raise ProblemError(
                 403, "Host: is not this machine; set a key, or add it to allowed_hosts"
+            )
+        if needs != "nothing" and not (self._any_proxy or _FROM_A_PROXY.isdisjoint(headers)):
+            raise ProblemError(
+                403,
+                "this came through a proxy, or as HTTP/1.0 like a proxy's, and no key is set; set "
+                "FRESHRANK_API_KEY and FRESHRANK_ADMIN_KEY, or give --allow-no-keys",
             )
         foreign = origin is not None and origin.partition(b"://")[2].lower() != host.lower()
         embedded = headers.get(b"sec-fetch-site") in (b"cross-site", b"same-site")

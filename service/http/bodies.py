@@ -21,9 +21,13 @@ from freshrank.service.settings import ApiSettings
 _PIECE_BYTES = 1 << 20
 # A request with more bytes than this takes a millisecond or more to check.
 _SLOW_BYTES = 1 << 13
+# Each member of gzip data takes time to open. Beyond the first few, they must hold this much each.
+_FREE_MEMBERS, _MEMBER_BYTES = 1000, 1000
 _LONG_ARRAY_BYTES = 1 << 17
 _elements = msgspec.json.Decoder(list[msgspec.Raw]).decode
 _VALUES_A_RECORD = 110
+# A tracker's body may have so many fields beside its messages, and so many values in all.
+_OTHER_FIELDS, _MOST_TRACKED_VALUES = 1000, 600_000
 _QUOTE, _BACKSLASH, _COMMA, _OPEN_LIST, _END_LIST, _OPEN_OBJECT, _END_OBJECT = b'"\\,[]{}'
 
 
@@ -32,12 +36,12 @@ async def chunks(request: Request, limit: int, setting: str) -> AsyncIterator[by
     too_large = ProblemError(413, f"body: is over {limit} bytes; send less, or raise {setting}")
     encoding = request.headers.get("content-encoding", "identity").lower()
     if encoding not in ("identity", "gzip"):
-        raise ProblemError(422, "Content-Encoding: only gzip is understood; use it, or none")
+        raise ProblemError(415, "Content-Encoding: only gzip is understood; use it, or none")
     if int(request.headers.get("content-length", 0)) > limit:
         raise too_large
     timeout_s = request.app.state.host.settings.body_timeout_s
     unzip = zlib.decompressobj(wbits=31) if encoding == "gzip" else None
-    stream, received, size = request.stream(), 0, 0
+    stream, received, size, members = request.stream(), 0, 0, 1
     try:
         while True:
             async with asyncio.timeout(timeout_s):
@@ -48,7 +52,10 @@ async def chunks(request: Request, limit: int, setting: str) -> AsyncIterator[by
             while data:
                 piece, data = data, b""
                 if unzip:
-                    unzip = zlib.decompressobj(wbits=31) if unzip.eof else unzip
+                    if unzip.eof:
+                        unzip, members = zlib.decompressobj(wbits=31), members + 1
+                    if members > _FREE_MEMBERS + size // _MEMBER_BYTES:
+                        raise ProblemError(422, "body: has too many gzip members; pack it as one")
                     piece = unzip.decompress(piece, _PIECE_BYTES)
                     data = unzip.unconsumed_tail or unzip.unused_data
                 size += len(piece)
@@ -64,9 +71,12 @@ async def chunks(request: Request, limit: int, setting: str) -> AsyncIterator[by
 
 
 @kernel
-def _measure(text: U8) -> tuple[int, int, int, int]:
-    """JSON's deepest nesting, its outermost objects, all objects, and at least half its values."""
-    depth = deepest = records = objects = open_objects = values = 0
+def _measure(text: U8, level: int) -> tuple[int, int, int, int, int]:
+    """JSON's deepest nesting, its outermost objects, all objects, and at least half its values.
+
+    Last come the commas at one level of nesting.
+    """
+    depth = deepest = records = objects = open_objects = values = commas = 0
     quoted = escaped = False
     for byte in text:
         if quoted:
@@ -86,7 +96,18 @@ def _measure(text: U8) -> tuple[int, int, int, int]:
             open_objects -= byte == _END_OBJECT
         else:
             values += byte == _COMMA
-    return deepest, records, objects, values
+            commas += byte == _COMMA and depth == level
+    return deepest, records, objects, values, commas
+
+
+def check_batch(body: bytes, settings: ApiSettings) -> None:
+    """Refuse a tracker's batch that holds too much, before any of it is built in memory."""
+    level = 1 if body[:100].lstrip().startswith(b"[") else 2
+    *_, values, commas = _measure(np.frombuffer(bytearray(body), np.uint8), level)
+    if commas > settings.max_events + _OTHER_FIELDS:
+        raise ProblemError(413, f"batch: holds over {settings.max_events} messages; send fewer")
+    if values > _MOST_TRACKED_VALUES:
+        raise ProblemError(413, f"batch: holds over {_MOST_TRACKED_VALUES:,} values; send fewer")
 
 
 def _from_json(text: bytearray) -> Any:
@@ -104,7 +125,7 @@ def parse(
     values_a_record: int = _VALUES_A_RECORD,
 ) -> Any:
     """One JSON value, or the lines of NDJSON as a list."""
-    depth, outermost, objects, values = _measure(np.frombuffer(body, np.uint8))
+    depth, outermost, objects, values, _ = _measure(np.frombuffer(body, np.uint8), 0)
     if depth > (deepest := settings.max_json_depth + extra_depth):
         raise ProblemError(422, f"body: nests over {deepest} deep; flatten it")
     if outermost > settings.max_events:

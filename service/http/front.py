@@ -24,10 +24,16 @@ class Front:
             if message["type"] == "http.response.start":
                 status = message["status"]
                 message["headers"] = [*message["headers"], _NO_SNIFFING]
+                if all(name != b"cache-control" for name, _ in message["headers"]):
+                    message["headers"].append((b"cache-control", b"no-store"))
                 if self._host.draining:
                     message["headers"].append((b"connection", b"close"))
             await send(message)
 
+        if scope["method"] == "HEAD":  # the server, which has its own scope, drops the body
+            scope = {**scope, "method": "GET"}
+        if scope["http_version"] == "1.0":  # by default, nginx gives no other sign of itself
+            scope["headers"] = [*scope["headers"], (b"via", b"1.0")]
         if not scope["query_string"].isascii():
             scope["query_string"] = quote_from_bytes(scope["query_string"], _PRINTABLE).encode()
         try:

@@ -10,6 +10,7 @@ from fastapi import FastAPI, Request, Response
 from fastapi.exceptions import RequestValidationError
 from starlette.exceptions import HTTPException
 from starlette.requests import ClientDisconnect
+from starlette.routing import Match
 
 from freshrank.files import BadFileError, FileTooLargeError
 from freshrank.lists.scenarios import UnknownScenarioError
@@ -21,7 +22,7 @@ from freshrank.store.records.events import FieldError
 log = logging.getLogger(__name__)
 
 MEDIA_TYPE = "application/problem+json"
-_MOST_ERRORS = 10
+MOST_ERRORS = 10
 _CAUSES = {
     "missing": "is required; add it",
     "extra_forbidden": "is not a known field; check its spelling, or remove it",
@@ -46,6 +47,8 @@ def problem(
     headers = dict(headers or {})
     if status in (429, 503):
         headers["Retry-After"] = "1"
+    if status == 415:
+        headers["Accept-Encoding"] = "gzip"
     if status == 401:
         headers["WWW-Authenticate"] = "Bearer"
     title = HTTPStatus(status).phrase
@@ -76,7 +79,7 @@ def _field_and_cause(error: Mapping[str, Any]) -> dict[str, str]:
 
 
 def _invalid(errors: Sequence[Mapping[str, Any]]) -> Response:
-    found = [_field_and_cause(error) for error in errors[:_MOST_ERRORS]]
+    found = [_field_and_cause(error) for error in errors[:MOST_ERRORS]]
     detail = ". ".join(f"{error['field']}: {error['cause']}" for error in found)
     return problem(422, detail, errors=found)
 
@@ -115,6 +118,12 @@ def answer(error: Exception) -> Response:
 def install(app: FastAPI) -> None:
     async def handle(request: Request, error: Exception) -> Response:
         response = answer(error)
+        if response.status_code == 405:  # Starlette names only those of the first route that fits
+            routes: list[Any] = [r for r in app.routes if r.matches(request.scope)[0] != Match.NONE]
+            methods = {method for route in routes for method in route.methods}
+            response.headers["Allow"] = ", ".join(
+                sorted(methods | {"HEAD" for m in methods if m == "GET"})
+            )
         is_tracker = getattr(request.scope.get("route"), "needs", None) == "tracker"
         return _for_trackers(response) if is_tracker else response
 

@@ -1,15 +1,17 @@
 """The routes, a file for each family, with the types of its requests and answers."""
 
 import copy
+from collections.abc import Callable
 from typing import Annotated, Any
 
 from fastapi import APIRouter, Query
-from pydantic import BaseModel, Field
+from pydantic import BaseModel, FailFast, Field, TypeAdapter, ValidationError, WrapValidator
 from starlette.convertors import PathConvertor, register_url_convertor
 
 from freshrank.service.http.access import Need
 from freshrank.service.http.bodies import JsonRoute
-from freshrank.store.records.fields import Fields
+from freshrank.service.http.problems import MOST_ERRORS
+from freshrank.store.records.fields import Fields, listed
 
 
 class _IdConvertor(PathConvertor):
@@ -26,6 +28,20 @@ NoQuery = Annotated[Fields, Query()]
 
 class Wait(Fields):
     wait: bool = Field(False, description="Answer 200 once this replica's lists reflect it.")
+
+
+def one_or_many(kind: Any) -> WrapValidator:
+    """For a list that may be given as its one element. Only its first few faults are worked out."""
+    until_a_fault: TypeAdapter[Any] = TypeAdapter(Annotated[list[kind], FailFast()])
+
+    def validate(value: Any, every_fault: Callable[[Any], Any]) -> Any:
+        try:
+            return until_a_fault.validate_python(value := listed(value))
+        except ValidationError as error:
+            place = error.errors(include_url=False, include_input=False)[0]["loc"]
+        return every_fault(value[: int(place[0]) + MOST_ERRORS] if place else value)
+
+    return WrapValidator(validate, json_schema_input_type=kind | list[kind])
 
 
 class Router(APIRouter):

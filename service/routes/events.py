@@ -5,23 +5,16 @@ from operator import itemgetter
 from typing import Annotated, Any, Self
 
 from fastapi import Body, Query, Response
-from pydantic import (
-    BeforeValidator,
-    ConfigDict,
-    Field,
-    WithJsonSchema,
-    field_validator,
-    model_validator,
-)
+from pydantic import ConfigDict, Field, WithJsonSchema, field_validator, model_validator
 
 from freshrank.models.errors import BehindError
 from freshrank.service.context import Ctx
 from freshrank.service.http import answers
-from freshrank.service.routes import Wait, make_router, written
+from freshrank.service.routes import Wait, make_router, one_or_many, written
 from freshrank.store.live.read.users import spellings
 from freshrank.store.records.entries import TakeBack
 from freshrank.store.records.events import HINTS, MAX_ID_BYTES, Event, resolve_type
-from freshrank.store.records.fields import Amount, Fields, Id, Rating, Timestamp, Type, listed
+from freshrank.store.records.fields import Amount, Fields, Id, Rating, Timestamp, Type
 
 router = make_router("/v1", "events", "api")
 
@@ -69,9 +62,7 @@ class EventIn(Fields):
         return Event._make(_event_fields(self.__dict__))
 
 
-EventsIn = Annotated[
-    list[EventIn], BeforeValidator(listed, json_schema_input_type=EventIn | list[EventIn])
-]
+EventsIn = Annotated[list[EventIn], one_or_many(EventIn)]
 
 
 class TakeBackQuery(Wait):

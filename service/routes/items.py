@@ -3,12 +3,12 @@
 from typing import Annotated, Any
 
 from fastapi import Body, Path, Query, Response
-from pydantic import BaseModel, BeforeValidator, Field, PlainValidator, StrictBool
+from pydantic import BaseModel, Field, PlainValidator, StrictBool
 
 from freshrank.service.context import Context, Ctx
 from freshrank.service.http import answers
 from freshrank.service.http.bodies import JsonRoute
-from freshrank.service.routes import Wait, make_router, written
+from freshrank.service.routes import Wait, make_router, one_or_many, written
 from freshrank.store.live.read import attributes, items
 from freshrank.store.records.attributes import (
     CLEARED,
@@ -20,7 +20,7 @@ from freshrank.store.records.attributes import (
     names_given,
 )
 from freshrank.store.records.events import MAX_ID_BYTES, FieldError
-from freshrank.store.records.fields import After, Fields, Id, K, Title, listed, refuse
+from freshrank.store.records.fields import After, Fields, Id, K, Title, refuse
 from freshrank.store.records.items import MAX_ITEM_CATEGORIES
 
 
@@ -67,9 +67,7 @@ class ItemIn(Fields):
         return change
 
 
-ItemsIn = Annotated[
-    list[ItemIn], BeforeValidator(listed, json_schema_input_type=ItemIn | list[ItemIn])
-]
+ItemsIn = Annotated[list[ItemIn], one_or_many(ItemIn)]
 
 
 class ItemQuery(After):

@@ -49,7 +49,7 @@ async def docs() -> Response:
     return _file("docs.html", f"{_POLICY} data:")
 
 
-@router.api_route("/openapi.json", methods=["GET", "HEAD"], include_in_schema=False)
+@router.get("/openapi.json", include_in_schema=False)
 async def openapi(request: Request) -> Response:
     return answers.json(request.app.openapi())
 

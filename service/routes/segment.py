@@ -10,7 +10,7 @@ from freshrank.service import trackers
 from freshrank.service.context import context_of
 from freshrank.service.host import Host
 from freshrank.service.http import answers
-from freshrank.service.http.bodies import chunks
+from freshrank.service.http.bodies import check_batch, chunks
 from freshrank.service.routes import make_router
 from freshrank.store.records.positions import format_position
 from freshrank.store.records.tracking import MAX_ERRORS, Tracked
@@ -62,6 +62,7 @@ def _receiver(default_type: str | None) -> Callable[..., Awaitable[Response]]:
         async def read_and_store() -> tuple[Tracked, int, int]:
             write_key, headers = None, dict(request.headers.raw)
             try:
+                check_batch(body, host.settings)
                 envelope = trackers.open_envelope(body, request.scope["path"] == TRACKERS)
                 write_key = envelope.write_key
             finally:  # whoever has no key learns nothing else

@@ -95,12 +95,12 @@ async def list_models(context: Ctx) -> Response:
         }
         for record in await context.storage.models()
     ]
-    return answers.json({"models": models, "held": head.held})
+    return answers.json({"models": models, "held": bool(head.held)})
 
 
 @router.post("/models/{version}/activate", **written(Activated))
 async def activate_model(context: Ctx, version: int, query: Annotated[Wait, Query()]) -> Response:
-    """Roll back or forward, keeping every event. The model stays until a retrain is asked for."""
+    """Roll back or forward, keeping every event. It holds for a week, or until a retrain."""
     position = await context.storage.activate(version)
     if position is None:
         raise ProblemError(404, f"version: model {version} is not kept; see /v1/admin/models")

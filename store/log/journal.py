@@ -51,6 +51,11 @@ class Journal:
     def last(self) -> Place:
         return self.kept[-1].place if self.kept else self.base
 
+    @property
+    def is_whole(self) -> bool:
+        """Whether it holds every change that its log ever had."""
+        return bool(self.kept) and not self.base.changes
+
     def entries(self) -> Iterator[Raw]:
         return (kept.raw() for kept in self.kept)
 

@@ -44,7 +44,7 @@ class Head(NamedTuple):
     events: int  # ever accepted
     dropped: int  # events that arrived too old to keep
     model: int | None  # the active one
-    held: bool  # whether a rollback holds it
+    held: int  # since when a rollback holds it, in epoch seconds; 0 if none does
 
 
 def _digests(ids: Sequence[str | None]) -> bytes:
@@ -81,7 +81,7 @@ class Log:
             events=int(fields.get("events", 0)),
             dropped=int(fields.get("dropped", 0)),
             model=int(fields.get("model", 0)) or None,
-            held="held" in fields,
+            held=int(fields.get("held", 0)),
         )
 
     def start(self) -> bool:

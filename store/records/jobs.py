@@ -8,6 +8,8 @@ JobState = Literal["queued", "running", "succeeded", "rejected", "failed"]
 PENDING = ("queued", "running")
 # Whoever waits for a job or a snapshot goes on waiting through an outage of Redis this long.
 OUTAGE_S = 30.0
+# After a rollback, no retrain starts by itself for this long.
+HOLD_S = 7 * 86400
 
 
 class Job(msgspec.Struct):

@@ -13,6 +13,7 @@ from redis.backoff import NoBackoff
 from redis.retry import Retry
 
 from freshrank.store.redis.errors import UnavailableError, explained
+from freshrank.store.redis.replicas import Replicas
 from freshrank.store.redis.replication import Replication, command
 from freshrank.store.redis.scripts import assemble
 from freshrank.store.redis.sentinels import Sentinels
@@ -40,6 +41,9 @@ class DatabaseSettings(BaseModel):
     redis_min_replicas: int = Field(
         0, ge=0, description="Acknowledge a write only once this many Redis replicas have it."
     )
+    allow_volatile_redis: bool = Field(
+        False, description="Start on a Redis that would lose events when it restarts or fills up."
+    )
     journal_bytes: int = Field(
         32 << 20,
         ge=0,
@@ -56,6 +60,13 @@ class DatabaseSettings(BaseModel):
     def oldest_kept(self) -> int:
         """The earliest timestamp that an event may have now."""
         return int((time.time() - self.retention_days * 86400) * 1e6) if self.retention_days else 0
+
+
+def _for_replicas(options: dict[str, Any]) -> dict[str, Any]:
+    """The primary's login and TLS, for another address."""
+    tls = {"ssl": True} if options.get("connection_class") is redis.SSLConnection else {}
+    own = ("host", "port", "path", "connection_class")
+    return {name: value for name, value in options.items() if name not in own} | tls
 
 
 class Database:
@@ -75,7 +86,6 @@ class Database:
             "max_connections": _MAX_CONNECTIONS,
         } | target.options
         options.pop("retry_on_timeout", None)
-        self.replication: Replication | None = None
         self._sentinels: Sentinels | None = None
         self._followed_at = 0.0
         self.tenant = DEFAULT_TENANT
@@ -83,10 +93,12 @@ class Database:
         self._client: Any
         if target.sentinels:
             self._sentinels = Sentinels(target, options)
-            self.replication = Replication(self._sentinels, options, timeout_s / 2)
             self._client = self._sentinels.master_for(target.service, **options)
         else:
             self._client = redis.Redis(connection_pool=redis.ConnectionPool(**options))
+        self.replication = Replication(
+            self._sentinels or Replicas(self._client), _for_replicas(options), timeout_s / 2
+        )
 
     def of_tenant(self, tenant: str) -> "Database":
         """Another tenant's keys, through the same connections."""
@@ -144,7 +156,9 @@ class Database:
         # A server that lacks the script has run nothing, so the library loads it and calls again.
         run = partial(self._scripts[source], [*map(self.key, (*named, *keys))], arguments)
         with self.client() as client:
-            if not (replicated and (self.replication or self.settings.redis_min_replicas)):
+            if not (
+                replicated and (self.replication.is_needed() or self.settings.redis_min_replicas)
+            ):
                 return run()
             with client.client() as pinned:  # WAIT counts only what its own connection wrote
                 try:
@@ -155,14 +169,12 @@ class Database:
                     raise
 
     def _replicated(self, connection: Any, write: Callable[[], Any]) -> Any:
-        if self.replication:
-            self.replication.require_primary(connection)
+        self.replication.require_primary(connection)
         result, least = write(), self.settings.redis_min_replicas
         wait_ms = int(self.timeout_s * 500)
         if least and (copies := command(connection, "WAIT", least, wait_ms)) < least:
             raise UnavailableError(f"only {copies} of {least} Redis replicas confirmed a write")
-        if self.replication:
-            self.replication.confirm(connection)
+        self.replication.confirm(connection)
         return result
 
     def barrier(self) -> None:

@@ -1,4 +1,4 @@
-"""Under Sentinel, a write counts once every replica that could be promoted has it.
+"""A write counts once every replica that could be promoted has it.
 
 Fewer would not do. In a planned failover the old primary goes on taking writes for many seconds,
 and its other replicas go on confirming them, while the promoted one no longer hears of them.
@@ -7,12 +7,14 @@ A replica that is away must not stop all writes. So one that fails to confirm is
 excused unless it has been promoted, or is merely slow.
 """
 
+import re
 import time
 from typing import Any, Literal
 
 import redis
 
 from freshrank.store.redis.errors import UnavailableError
+from freshrank.store.redis.replicas import Replicas
 from freshrank.store.redis.sentinels import BRIEF, Sentinels, Survey
 from freshrank.store.redis.url import Address
 
@@ -30,25 +32,35 @@ def command(connection: Any, *words: object) -> Any:
     return connection.read_response()
 
 
-def _history_of(primary: Any) -> str | None:
-    """The id of the history that a primary writes. A replica promoted from it remembers that."""
+def _about(primary: Any) -> dict[str, str]:
     try:
         lines = command(primary, "INFO", "replication").decode().split()
     except redis.ResponseError:
-        return None
-    return str(dict(line.split(":", 1) for line in lines if ":" in line)["master_replid"])
+        return {}
+    return dict(line.split(":", 1) for line in lines if ":" in line)
+
+
+def _is_linked(primary: Any, replica: Address) -> bool:
+    """A replica that we cannot reach, as in a managed service, may still follow its primary."""
+    start = "ip={},port={},state=online".format(*replica)
+    links = [link for link in _about(primary).values() if link.startswith(start)]
+    return any(re.search(r",lag=[01]\b", link) for link in links)
 
 
 class Replication:
-    def __init__(self, sentinels: Sentinels, options: dict[str, Any], patience_s: float) -> None:
-        self._sentinels = sentinels
+    def __init__(
+        self, source: Sentinels | Replicas, options: dict[str, Any], patience_s: float
+    ) -> None:
+        self._source = source
         self._options: dict[str, Any] = options | BRIEF
         self._patience_s = max(patience_s, _GRACE_S)
         self._excused: dict[Address, float] = {}  # and when
 
     def require_primary(self, connection: Any) -> Survey:
-        survey = self._sentinels.survey()
-        if survey.switching or survey.primary != (connection.host, connection.port):
+        survey = self._source.survey()
+        if survey.switching or (
+            survey.primary and survey.primary != (connection.host, connection.port)
+        ):
             raise UnavailableError(_FAILOVER)
         return survey
 
@@ -71,10 +83,13 @@ class Replication:
             if not excused and time.monotonic() - start > self._patience_s:
                 raise UnavailableError("Redis is unavailable: a replica did not confirm a write")
 
+    def is_needed(self) -> bool:
+        return isinstance(self._source, Sentinels) or bool(self._source.survey().replicas)
+
     def is_alone(self) -> bool:
         """Whether writes are acknowledged on the primary's word alone."""
         recent = {r for r, at in self._excused.copy().items() if time.monotonic() - at < _GRACE_S}
-        return not self._sentinels.survey().replicas - recent
+        return not self._source.survey().replicas - recent
 
     def _review(self, connection: Any, survey: Survey) -> None:
         """End the excuse of a replica that is back, or that no Sentinel can vouch for."""
@@ -92,10 +107,11 @@ class Replication:
             with redis.Redis(*replica, **self._options) as client:
                 about: Any = client.info("replication")
         except redis.ConnectionError:
-            return "gone"
+            return "following" if _is_linked(primary, replica) else "gone"
         except (redis.RedisError, OSError):
             return "unsure"
-        history = _history_of(primary)
+        # The id of the history that the primary writes. A replica promoted from it remembers that.
+        history = _about(primary).get("master_replid")
         if about["role"] == "master":
             if str(about["master_replid2"]) == history:
                 raise UnavailableError(_FAILOVER)

@@ -20,10 +20,11 @@ _SHUN_SILENT_S = 5.0
 
 class Survey(NamedTuple):
     epoch: int  # it rises with each failover
-    primary: Address
+    primary: Address | None  # None with no Sentinel, where it is whoever answers
     replicas: frozenset[Address]  # those that are not known to be down
     switching: bool  # a failover has begun, and has no new primary yet
-    current: bool = True  # False if this is only the last that was heard
+    current: bool = True  # False if most Sentinels did not answer, and may be failing over
+    down: frozenset[Address] = frozenset()  # the other replicas
 
 
 def _pairs(reply: list[bytes]) -> dict[str, str]:
@@ -42,13 +43,12 @@ def _ask(sentinel: Any, service: str) -> Survey:
     replicas = {
         replica["runid"] or replica["name"]: (replica["ip"], int(replica["port"]))
         for replica in map(_pairs, others)
-        if "s_down" not in replica["flags"]
     }
+    down = {(r["ip"], int(r["port"])) for r in map(_pairs, others) if "s_down" in r["flags"]}
     replicas.pop(about["runid"], None)
     switching = "failover_in_progress" in about["flags"] and not promoted
-    return Survey(
-        int(about["config-epoch"]), primary, frozenset(replicas.values()) - {primary}, switching
-    )
+    alive = frozenset(replicas.values()) - down - {primary}
+    return Survey(int(about["config-epoch"]), primary, alive, switching, down=frozenset(down))
 
 
 def _explained(error: Exception, service: str) -> UnavailableError:
@@ -99,7 +99,13 @@ class Sentinels(Sentinel):
         if not answers:
             raise min(errors, key=lambda error: isinstance(error, RefusedError))
         newest = [answer for answer in answers if answer.epoch == epoch]
-        return max(newest, key=lambda answer: (answer.switching, len(answer.replicas)))
+        best = max(newest, key=lambda answer: (answer.switching, len(answer.replicas)))
+        if 2 * len(answers) >= len(self.sentinels):
+            return best
+        # We may be on the small side of a partition, where a replica only seems to be down.
+        return best._replace(current=False, replicas=best.replicas | best.down)
 
     def discover_master(self, service_name: str) -> Address:
-        return self.survey().primary
+        primary = self.survey().primary
+        assert primary
+        return primary

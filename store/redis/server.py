@@ -48,6 +48,22 @@ def require_usable(database: Database) -> None:
     database.call("EXISTS", "head")
 
 
+def require_durable(database: Database) -> None:
+    """At the start, refuse a server that would lose acknowledged events in its ordinary course."""
+    info = {} if database.settings.allow_volatile_redis else _info(database)
+    if (
+        info.get("aof_enabled") == 0
+        and not info.get("connected_slaves")
+        and info["role"] == "master"
+    ):
+        cause = "lose every event when it restarts; set appendonly yes, or give it a replica"
+    elif info.get("maxmemory") and info.get("maxmemory_policy", "").startswith("allkeys"):
+        cause = "evict events when it is full; set maxmemory-policy noeviction"
+    else:
+        return
+    raise RefusedError(f"this Redis would {cause}. To accept that, give --allow-volatile-redis")
+
+
 def _is_full(info: dict[str, Any]) -> bool:
     used = info.get("used_memory", 0) - info.get("mem_not_counted_for_evict", 0)
     return bool(0 < info.get("maxmemory", 0) <= used)
@@ -70,9 +86,9 @@ def _durability(database: Database, info: dict[str, Any]) -> list[str]:
     found = []
     if (policy := info.get("maxmemory_policy", "")).startswith("allkeys"):
         found.append(f"Redis may evict events ({policy}); set maxmemory-policy noeviction")
-    if info.get("aof_enabled") == 0:
+    if info.get("aof_enabled") == 0 and not info.get("connected_slaves"):
         found.append("Redis will lose events when it restarts; set appendonly yes")
-    elif config.get("appendfsync", "always") != "always":
+    elif info.get("aof_enabled") != 0 and config.get("appendfsync", "always") != "always":
         found.append("Redis may lose the last events in a power cut; set appendfsync always")
     return found
 
@@ -83,15 +99,13 @@ def _replication(database: Database, info: dict[str, Any]) -> list[str]:
     least = database.settings.redis_min_replicas
     if info and len(following) < least:
         return [f"writes are refused: Redis has {len(following)} of the {least} replicas asked for"]
-    if database.replication and (database.replication.is_alone() or (info and not following)):
+    with database.client():
+        replication = database.replication
+        alone = replication.is_needed() and (replication.is_alone() or (info and not following))
+    if alone:
         return [
             "writes are less safe: no Redis replica can confirm them, so a failover could lose "
             "them; bring a replica up"
-        ]
-    if following and not (database.replication or least):
-        return [
-            "writes are less safe: they do not wait for Redis's replicas, so a failover could lose "
-            f"the last ones; set redis_min_replicas {len(following)}, or use a Sentinel URL"
         ]
     return []
 

@@ -37,7 +37,7 @@ def rebuild_head(database: Database) -> None:
     places |= {"snapshot": archived, "archived": archived}
     fields: dict[str, object] = {name: format_position(place) for name, place in places.items()}
     fields |= {"changes": changes, "events": changes, "model": model}
-    fields |= {"held": 1} if model < newest else {}
+    fields |= {"held": database.now_ms() // 1000} if model < newest else {}
     if position and database.script("set_head", *chain(*fields.items()), when_full=True):
         log.error("the key %s had vanished, and was rebuilt", database.key("head"))
 

@@ -44,8 +44,10 @@ def find_fork(database: Database, journal: Journal) -> Place | None:
     """The last place that Redis and the journal share, if Redis lacks what came after it."""
     head, last = Log(database).head(), journal.last
     later = first_after(database, last.position)
-    if head.first != journal.first or (later and (later.previous or 0) >= last.position):
-        return None  # another log, or one that goes on and may only have been trimmed
+    if head.first != journal.first:
+        return Place(0, 0) if journal.is_whole else None
+    if later and (later.previous or 0) >= last.position:
+        return None  # it goes on, and may only have been trimmed
     places = {kept.place for kept in journal.kept} | {journal.base}
     for entry, _ in entries_back_from(database, last.position):
         place = Place(entry.position, entry.changes)

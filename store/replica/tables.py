@@ -2,7 +2,6 @@
 
 import contextlib
 import fcntl
-import json
 import mmap
 import os
 import time
@@ -12,6 +11,8 @@ from pathlib import Path
 from freshrank.store.live.memory import SUFFIX, Memory, files_of
 from freshrank.store.live.state import State, layout_of
 from freshrank.store.replica.folder import NotReadyError, Replica, try_lock
+
+_WARNING_BYTES = 8192
 
 
 def mapped(path: Path, size: int) -> memoryview:
@@ -31,6 +32,8 @@ class LiveTables:
         self._shared = replica.shared_memory / shop
         # It moves whenever `current` does.
         self._generation = mapped(self.folder / "generation", 8).cast("q")
+        # Its room is taken now, since one of the warnings is that the folder is full.
+        self._warnings = mapped(self.folder / "warnings", _WARNING_BYTES)
         self._seen = -1
         self._state: State | None = None
 
@@ -97,12 +100,8 @@ class LiveTables:
 
     def set_warnings(self, warnings: list[str]) -> None:
         """Leave what troubles the updater where the status route finds it."""
-        with contextlib.suppress(OSError):
-            (self.folder / "warnings.new").write_text(json.dumps(warnings))
-            (self.folder / "warnings.new").replace(self.folder / "warnings.json")
+        text = "\0".join(warnings).encode()[:_WARNING_BYTES]
+        self._warnings[:] = text.ljust(_WARNING_BYTES, b"\0")
 
     def warnings(self) -> list[str]:
-        try:
-            return list(json.loads((self.folder / "warnings.json").read_text()))
-        except (OSError, ValueError):
-            return []
+        return list(filter(None, bytes(self._warnings).decode(errors="replace").split("\0")))

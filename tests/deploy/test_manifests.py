@@ -103,3 +103,9 @@ def test_selectors_find_their_pods(manifests):
     assert chosen(out["egress"][0]["to"][0]["podSelector"]) == {"redis"}
     assert chosen(into["podSelector"]) == {"redis"}
     assert chosen(into["ingress"][0]["from"][0]["podSelector"]) == {"serving", "trainer"}
+
+
+def test_deleting_what_was_applied_spares_the_volume_of_events(manifests):
+    assert not of_kind(manifests, "Namespace", "PersistentVolumeClaim")
+    (redis,) = of_kind(manifests, "StatefulSet")
+    assert "persistentVolumeClaimRetentionPolicy" not in redis["spec"]

@@ -18,7 +18,7 @@ from itertools import count, product
 import httpx
 
 from tests.faults.group import Group
-from tests.faults.redis_faults import REDIS_FAULTS
+from tests.faults.redis_faults import PLAIN_FAULTS, REDIS_FAULTS
 from tests.harness import Service, is_alive, wait_for
 
 # Processes to kill, in a service with the embedded server.
@@ -56,6 +56,7 @@ def plan(seed, faults, kinds):
 class Run:
     def __init__(self, service, seed, group=None):
         self.service, self.seed, self.group = service, seed, group
+        self.redis_faults = REDIS_FAULTS if group and group.sentinels else PLAIN_FAULTS
         self.audit, self.ledger = Audit(), set()
         self.done = threading.Event()
         self.front_faults = 0  # odd while the API may be down
@@ -124,7 +125,7 @@ class Run:
         service = self.service
         self.front_faults += target in IN_FRONT
         if self.group:
-            REDIS_FAULTS[target](self.group, service, random.Random(f"{self.seed} {number}"))
+            self.redis_faults[target](self.group, service, random.Random(f"{self.seed} {number}"))
             self.group.wait_until_healthy()
         elif target == "all":
             service.kill()
@@ -143,7 +144,7 @@ class Run:
 
     def go(self, faults, enough=lambda _: False):
         """`enough` gets the number of faults so far, and may end the run early."""
-        service, kinds = self.service, list(REDIS_FAULTS) if self.group else TARGETS
+        service, kinds = self.service, list(self.redis_faults) if self.group else TARGETS
         self.until_stored(service.http, "/v1/events", self.events(random.Random(0), "first", 3000))
         service.retrain(tune=False)
         with ThreadPoolExecutor(4) as pool:
@@ -184,5 +185,15 @@ def run_on_sentinel(program, folder, seed, faults, **options):
     with (
         Group(program, folder, replicas=2, brisk=True) as group,
         Service(folder / "data", "--redis-url", group.url(), *FLAGS) as service,
+    ):
+        return Run(service, seed, group).go(faults, **options)
+
+
+def run_on_plain_url(program, folder, seed, faults, **options):
+    """Faults of a Redis that has one replica, and no Sentinel."""
+    folder.mkdir()
+    with (
+        Group(program, folder, sentinels=0) as group,
+        Service(folder / "data", "--redis-url", group.primary.url, *FLAGS) as service,
     ):
         return Run(service, seed, group).go(faults, **options)

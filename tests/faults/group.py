@@ -77,6 +77,8 @@ class Group(contextlib.ExitStack):
 
     @property
     def primary(self):
+        if not self.sentinels:
+            return self.servers[0]
         _, port = self.sentinels[0].client.sentinel_get_master_addr_by_name("main")
         return next(server for server in self.servers if server.port == port)
 

@@ -61,3 +61,25 @@ REDIS_FAULTS = {
         *(cut_clients, cut_replicas, lost_key, full),
     )
 }
+
+
+def killed_primary(group, service, chance):
+    group.primary.kill()
+    group.primary.start()
+
+
+def promoted_replica(group, service, chance):
+    """As a managed service does it: the primary runs on for a while, then its address moves."""
+    old, new = group.servers
+    new.client.replicaof("NO", "ONE")
+    time.sleep(chance.uniform(0, 0.3))  # its length is part of the plan
+    old.kill()
+    new.client.config_set("port", old.port)
+    old.process, new.process = new.process, None
+    new.client.connection_pool.disconnect()
+    at = old.command.index("--dir") + 1
+    old.command[at], new.command[at] = new.command[at], old.command[at]
+    new.start().client.replicaof("127.0.0.1", old.port)
+
+
+PLAIN_FAULTS = {"killed primary": killed_primary, "promoted replica": promoted_replica}

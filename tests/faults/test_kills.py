@@ -24,9 +24,14 @@ def test_seeded_faults_lose_and_double_nothing(tmp_path):
 
 
 @pytest.mark.slow
-def test_seeded_faults_of_redis_lose_and_double_nothing(tmp_path):
-    audit = driver.run_on_sentinel(program("redis-server"), tmp_path / "run", seed=1, faults=8)
-    assert {kind for kind, _ in audit.faults} == set(driver.REDIS_FAULTS)
+@pytest.mark.parametrize(
+    ("run", "kinds"),
+    [(driver.run_on_sentinel, driver.REDIS_FAULTS), (driver.run_on_plain_url, driver.PLAIN_FAULTS)],
+    ids=["sentinel", "plain"],
+)
+def test_seeded_faults_of_redis_lose_and_double_nothing(tmp_path, run, kinds):
+    audit = run(program("redis-server"), tmp_path / "run", seed=1, faults=8)
+    assert {kind for kind, _ in audit.faults} == set(kinds)
     assert audit.acknowledged > 3000
     assert audit.reads > 100
     assert (audit.lost, audit.doubled, audit.miscounted, audit.failed_reads) == (0, 0, 0, 0)

@@ -4,7 +4,6 @@ import contextlib
 import json
 import os
 import random
-import shutil
 import signal
 from concurrent.futures import ThreadPoolExecutor
 
@@ -92,7 +91,7 @@ def test_redis_may_start_last_and_risky_settings_are_reported(serve, tmp_path):
     server = RedisServer(
         program("redis-server"), tmp_path / "r", "--maxmemory-policy", "allkeys-lru"
     )
-    service = serve("--redis-url", server.url, ready=False)
+    service = serve("--redis-url", server.url, "--allow-volatile-redis", ready=False)
     wait_for(lambda: service.http.get("/healthz").status_code == 200, 300)
     assert service.http.get("/readyz").status_code == 503
     assert service.http.post("/v1/events", json=EVENT).status_code == 503
@@ -100,18 +99,6 @@ def test_redis_may_start_last_and_risky_settings_are_reported(serve, tmp_path):
         service.wait_ready().send(EVENT)
         wait_for(lambda: "evict" in service.log(), what="the first audit")
         assert "appendonly" in str(service.status()["warnings"])
-
-
-def test_an_emptied_redis_is_announced_and_not_mixed(service, redis_server):
-    redis_server.kill()
-    shutil.rmtree(redis_server.folder / "appendonlydir")
-    redis_server.start()
-    wait_for(lambda: service.http.post("/v1/events?wait=true", json=EVENT).status_code == 200)
-    status = service.status()
-    assert (status["events"], status["model"]) == (1, None)
-    assert "EMPTY" in str(status["warnings"])
-    assert "EMPTY" in service.log()
-    assert service.recommend() == ["a1"]
 
 
 def test_damaged_snapshots_fall_back_and_newer_formats_are_refused(service, redis_server, database):

@@ -142,7 +142,7 @@ def test_schedule_retrains_only_after_a_change(local):
     assert service.get("/v1/admin/models")["models"][-1]["events"] == 321
 
 
-def test_rollback_keeps_events_and_holds_until_a_retrain_is_asked_for(local):
+def test_rollback_keeps_events_and_holds_for_a_week_or_until_a_retrain(local):
     service = local("--keep-models", "3", "--rank", "8")
     service.send(grouped_events())
     wait_for(lambda: service.status()["model"])
@@ -164,7 +164,13 @@ def test_rollback_keeps_events_and_holds_until_a_retrain_is_asked_for(local):
     assert listing["held"]
     assert [(m["version"], m["active"]) for m in listing["models"]] == [(1, True), (2, False)]
 
-    assert (service.retrain(), service.retrain()) == (3, 4)
+    assert "a rollback holds off retraining until" in str(service.status()["warnings"])
+
+    with mock.patch("freshrank.workers.trainer.loop.HOLD_S", 0):
+        wait_for(lambda: service.status()["model"] == 3)
+    assert service.settled()["warnings"] == []
+    service.call("POST", "/v1/admin/models/2/activate", wait=True)
+    assert service.retrain() == 4
     models = service.get("/v1/admin/models")["models"]
     assert [model["version"] for model in models] == [2, 3, 4]
     assert {model["settings"]["rank"] for model in models} == {8}

@@ -6,15 +6,15 @@ answer's status and body on a line.
 
 import json
 import os
-import re
 import subprocess
 from pathlib import Path
 
-import httpx
 import pytest
 
-from tests.harness import STILL, Service, free_port, wait_for
-from tests.needs import ROOT, program
+from tests.harness import STILL, Service
+from tests.needs import program
+from tests.nginx import manuals_location
+from tests.nginx import nginx as in_front
 
 CLIENTS = {
     "Client.java": ["java"],
@@ -28,30 +28,15 @@ CLIENTS = {
 
 @pytest.fixture(scope="module")
 def service(tmp_path_factory):
-    with Service(tmp_path_factory.mktemp("clients") / "data", *STILL) as service:
+    with Service(tmp_path_factory.mktemp("clients") / "data", "--allow-no-keys", *STILL) as service:
         yield service
 
 
 @pytest.fixture(scope="module")
 def nginx(service, tmp_path_factory):
     """With the manual's own lines."""
-    folder, port = tmp_path_factory.mktemp("nginx"), free_port()
-    manual = re.search(r"```nginx\n(.*?)```", (ROOT / "docs/clients.md").read_text(), re.S)[1]
-    kinds = ("client_body", "proxy", "fastcgi", "uwsgi", "scgi")
-    scratch = " ".join(f"{kind}_temp_path {folder / kind};" for kind in kinds)
-    location = manual.replace("http://127.0.0.1:8000", service.url)
-    (folder / "nginx.conf").write_text(
-        f"daemon off; master_process off; pid {folder / 'pid'}; events {{}} "
-        f"http {{ access_log off; {scratch} server {{ listen 127.0.0.1:{port}; {location} }} }}"
-    )
-    command = [program("nginx"), "-e", "stderr", "-c", folder / "nginx.conf"]
-    with subprocess.Popen(command) as process:
-        try:
-            url = f"http://127.0.0.1:{port}"
-            wait_for(lambda: httpx.get(f"{url}/healthz", trust_env=False).is_success)
-            yield url
-        finally:
-            process.kill()
+    with in_front(tmp_path_factory.mktemp("nginx"), service.url, manuals_location()) as url:
+        yield url
 
 
 @pytest.mark.parametrize("proxied", [False, True], ids=["straight", "nginx"])

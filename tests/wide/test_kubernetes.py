@@ -9,7 +9,7 @@ import pytest
 
 from tests.deploy.containers import of_kind, render
 from tests.harness import free_port, wait_for
-from tests.needs import program
+from tests.needs import ROOT, program
 
 RESTRICTED = [f"pod-security.kubernetes.io/{mode}=restricted" for mode in ("enforce", "warn")]
 
@@ -92,9 +92,11 @@ def pod_of(workload):
 )
 def test_it_is_accepted_and_its_pods_are_admitted_as_restricted(kubectl, variant, space):
     manifests, here = render(variant), f"--namespace={space}"
-    if not of_kind(manifests, "Namespace"):
+    if variant == "base":
         kubectl("create", "namespace", space)
         kubectl("label", "namespace", space, *RESTRICTED)
+    else:
+        kubectl("apply", "-f", ROOT / "k8s" / variant / "namespace.yaml")
     applied = kubectl(
         "apply", here, "--validate=strict", "--warnings-as-errors", "-f-", text=manifests
     )

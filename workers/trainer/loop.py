@@ -17,7 +17,7 @@ from freshrank.store.live.memory import release_memory
 from freshrank.store.log.imported import IMPORTING
 from freshrank.store.log.stream import Log
 from freshrank.store.opening import open_store
-from freshrank.store.records.jobs import Job
+from freshrank.store.records.jobs import HOLD_S, Job
 from freshrank.store.redis.database import UnavailableError
 from freshrank.store.redis.heartbeats import Presence
 from freshrank.store.redis.lease import Lease, LeaseLostError
@@ -39,6 +39,7 @@ MAX_ATTEMPTS = 3
 # A burst of events gets this long to finish; a handful of first events gets longer.
 SETTLE_S, FEW_EVENTS, FEW_EVENTS_SETTLE_S = 1.0, 10, 10.0
 RETRY_FIRST_MODEL_S = 60.0
+_HOLD_ENDED = "the end of a rollback"
 
 
 class CancelledError(Exception):
@@ -117,7 +118,7 @@ class Trainer:
             release_memory()
             self.worked_at = time.monotonic()
         elif reason := self._settled(self._reason_to_retrain()):
-            self._jobs.request(reason)
+            self._jobs.request(reason, release=reason == _HOLD_ENDED)
         else:
             return POLL_S
         return 0.0
@@ -125,8 +126,11 @@ class Trainer:
     def _reason_to_retrain(self) -> str | None:
         head, settings = self._log.head(), self._settings
         importing = self._replica.loading.exists() or self._database.call("EXISTS", IMPORTING)
-        if head.held or not head.events or importing:
+        if not head.events or importing:
             return None
+        if head.held:
+            over = settings.retrain_interval_s and time.time() > head.held + HOLD_S
+            return _HOLD_ENDED if over else None
         last = self._jobs.last_ended() or Job("", "", 0.0)
         growth = settings.retrain_growth
         if growth and head.events - last.accepted >= max(1, growth * last.events):

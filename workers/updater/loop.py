@@ -63,6 +63,7 @@ class Updater:
         self._snapshots = Snapshotter(settings, database, self._alerts, embedded)
         self._journal = Journal(database.settings.journal_bytes, tables.folder / "bookmark.json")
         self._presence: Presence | None = Presence(database, "updater", replica.name)
+        self._rescued = replica.data_dir / "rescued" / shop.name
         self._quality = Quality(metrics)
         self._loading = Backoff(LONGEST_RELOAD_WAIT_S)
         self._live: Follower | None = None
@@ -115,12 +116,7 @@ class Updater:
             self._switcher.abandon()
             server.require_usable(self._database)
             head = open_store(self._database)
-            if self._first and head.first != self._first:
-                self._alerts.warn(
-                    "emptied",
-                    "REDIS CAME BACK EMPTY: all earlier events and models are gone from it, so "
-                    "they are no longer served. Restore a backup, or import your events again.",
-                )
+            self._rescue(head.first)
             self._first = head.first
             if not self._mend_log():
                 raise UnavailableError("part of the log is missing; another replica may have it")
@@ -129,6 +125,26 @@ class Updater:
             self._snapshots.changes_at_request = read_manifest(self._database).changes
             self._serve(live)
         return live
+
+    def _rescue(self, first: int) -> None:
+        """Put back what Redis held before it came back empty. A whole journal does that exactly."""
+        journal, folder = self._journal, self._rescued
+        emptied = journal.first not in (0, first) and self._tables.current.exists()
+        if emptied:
+            self._alerts.warn(
+                "emptied",
+                "REDIS CAME BACK EMPTY. Its events, items and scenarios are put back from this "
+                "replica's memory, and a new model is trained. Find out why, then restart.",
+            )
+        if (emptied and not journal.is_whole) or folder.exists():
+            from freshrank.workers.updater import rescue  # it brings the readers of files
+
+            try:
+                if not folder.exists():
+                    rescue.save(self._tables.state, folder)
+            except OSError as error:
+                raise NoSpaceError(f"cannot save the last copy of the events: {error}") from None
+            rescue.put_back(self._database, folder)
 
     def _first_follower(self) -> Follower:
         """After a build that failed, a snapshot of any model is better than trying that again."""

@@ -4,8 +4,9 @@ kind: Kustomization
 
 namespace: freshrank
 
+# namespace.yaml is applied by itself. Were it listed here, `kubectl delete -k` would delete the
+# namespace, and with it the volume that holds the only copy of the events.
 resources:
-  - namespace.yaml
   - ../../base
 
 # Name the registry that you pushed the image to.

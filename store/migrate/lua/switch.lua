@@ -31,6 +31,10 @@ for old, new in pairs({born = 'first', units = 'changes', mark = 'snapshot_reque
   if value then redis.call('HSET', KEY.head, new, value) end
 end
 redis.call('HDEL', KEY.head, 'born', 'units', 'mark', 'format', 'revision', 'writing')
+-- The releases kept no time of a rollback, so it counts from the log's last entry.
+if position and redis.call('HEXISTS', KEY.head, 'held') == 1 then
+  redis.call('HSET', KEY.head, 'held', string.match(position, '^(%d+)%d%d%d%-'))
+end
 -- A head that was lost gets no format, and so is rebuilt.
 if position then redis.call('HSET', KEY.head, 'format', FORMAT, 'archived', plan.archived) end
 for _, note in ipairs(plan.notes) do redis.call('HSET', KEY.head, note, 1) end

@@ -233,7 +233,7 @@ def test_a_key_that_can_be_done_without_may_be_lost_before_it(stored, lost):
     server = stored("format_2_dump")
     server.client.delete(f"freshrank:{lost}")
     head = open_store(server.database)
-    assert (head.model, head.held) == (3, True)
+    assert head.model == 3 and head.held
     check(server.database, repair=lost == "head")
     assert_whole(server.database, "format_2_dump")
 

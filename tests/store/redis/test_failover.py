@@ -1,4 +1,4 @@
-"""Acknowledged writes under Sentinel, with default settings and no updater to put anything back."""
+"""Acknowledged writes through failovers, with no settings and no updater to put anything back."""
 
 import contextlib
 import signal
@@ -92,6 +92,36 @@ def test_nor_does_a_crash_and_writes_go_on_without_replicas(tmp_path):
         last.process.send_signal(signal.SIGCONT)
         wait_for(lambda: risks(database) == [])
         strict.barrier()
+
+
+def test_nor_does_promoting_the_replica_of_a_plain_url(tmp_path):
+    with (
+        Group(program("redis-server"), tmp_path, sentinels=0) as group,
+        connected(group.servers[0].url) as database,
+    ):
+        replica, acknowledged = group.servers[1], []
+        open_store(database)
+        with ThreadPoolExecutor(1) as pool, pytest.raises(UnavailableError, match="failover"):
+            for n in range(100_000):
+                Log(database).append_events([event("u", n)])
+                acknowledged.append(str(n))
+                if n == 50:
+                    pool.submit(replica.client.replicaof, "NO", "ONE")
+        with connected(replica.url) as promoted:
+            assert set(acknowledged) <= set(stored_items(promoted))
+
+
+def test_the_small_side_of_a_partition_acknowledges_nothing_alone(tmp_path):
+    with (
+        Group(program("redis-server"), tmp_path, sentinels=3, brisk=True) as group,
+        connected(group.url()) as database,
+    ):
+        open_store(database)
+        for other in (*group.sentinels[1:], *group.replicas):
+            other.process.kill()
+        wait_for(lambda: group.sentinels[0].client.sentinel_slaves("main")[0]["is_sdown"])
+        with pytest.raises(UnavailableError, match="did not confirm"):
+            database.barrier()
 
 
 def test_tls_and_user_names_reach_both_the_server_and_its_sentinel(tmp_path):

@@ -1,0 +1,88 @@
+"""A Redis that would lose events is refused, and a replica never throws away the last copy."""
+
+import shutil
+
+import pytest
+
+from freshrank.store.replica.folder import Replica
+from freshrank.store.replica.tables import LiveTables
+from tests.harness import STILL, RedisServer, grouped_events, run_command, wait_for
+from tests.needs import program
+
+ITEM = {"item": "a1", "title": "Mug", "categories": ["Mugs"], "attributes": {"price": 9.5}}
+ORDER = {"user": "ann", "type": "purchase", "value": 4.5, "basket": "77", "timestamp": 1.7e9}
+
+
+@pytest.mark.parametrize(
+    ("flags", "remedy"),
+    [
+        (("--appendonly", "no"), "appendonly yes"),
+        (
+            (*RedisServer.DURABLE, "--maxmemory", "1gb", "--maxmemory-policy", "allkeys-lru"),
+            "noeviction",
+        ),
+    ],
+)
+def test_a_volatile_redis_is_refused_with_the_remedy(tmp_path, flags, remedy):
+    with RedisServer(program("redis-server"), tmp_path / "redis", *flags) as server:
+        result = run_command("serve", "--redis-url", server.url, "--data-dir", tmp_path / "data")
+    assert (result.returncode, result.stderr.count("\n")) == (1, 1)
+    assert remedy in result.stderr and "--allow-volatile-redis" in result.stderr
+
+
+def fill_and_lose(server, first, *others):
+    """Gives the export from before Redis lost everything."""
+    first.send(grouped_events())
+    first.send([ORDER | {"item": "a1", "id": "x"}, ORDER | {"item": "a2"}])
+    first.send([{"user": "bob", "item": "a1", "rating": 4.1}, {"user": "eve", "item": "a1"}])
+    first.send({"user": "bob", "item": "a2", "over": "a3"})
+    first.put(ITEM)
+    first.call("PUT", "/v1/admin/scenarios/home", {"k": 3}, wait=True)
+    position = first.call("DELETE", "/v1/users/eve", wait=True)["position"]
+    for other in others:
+        other.get("/v1/trending", after=position)
+    before = first.export()
+    server.kill()
+    shutil.rmtree(server.folder / "appendonlydir")
+    server.start()
+    for service in (first, *others):
+        wait_for(lambda s=service: "EMPTY" in str(s.status()["warnings"]))
+        wait_for(lambda s=service: s.http.get("/v1/admin/export").text.count("\n") == len(before))
+        wait_for(lambda s=service: not list((s.folder / "rescued").glob("*")))
+    wait_for(lambda: first.http.get("/v1/admin/scenarios").json()["scenarios"])
+    first.send({"user": "later", "item": "a1"})
+    assert first.settled()["events"] == len(before) + 1
+    assert first.get("/v1/items/a1").items() >= ITEM.items()
+    assert first.get("/v1/admin/scenarios/home") == {"k": 3}
+    return before
+
+
+def test_a_whole_journal_puts_everything_back_as_it_was(local, redis_server):
+    service = local("--redis-url", redis_server.url, *STILL)
+    before = fill_and_lose(redis_server, service)
+    assert service.export()[:-1] == before
+
+
+def test_otherwise_two_replicas_put_their_tables_back_once(local, redis_server):
+    def facts(events):
+        return sorted(
+            sorted((k, v) for k, v in event.items() if k not in ("id", "basket"))
+            for event in events
+        )
+
+    replicas = [local("--redis-url", redis_server.url, "--journal-bytes", 0, *STILL) for _ in "ab"]
+    before = fill_and_lose(redis_server, *replicas)
+    after = replicas[0].export()[:-1]
+    assert facts(after) == facts(before)
+    assert len({event["basket"] for event in after if event["user"] == "ann"}) == 1
+
+
+def test_a_warning_needs_no_more_room_in_the_data_folder(tmp_path):
+    def files():
+        return {path: (path.stat().st_ino, path.stat().st_blocks) for path in tmp_path.rglob("*")}
+
+    writer, reader = (LiveTables(Replica(tmp_path), "shop") for _ in range(2))
+    before = files()
+    writer.set_warnings(["no room", "é" * 3000])
+    assert reader.warnings() == ["no room", "é" * 3000]
+    assert files() == before
