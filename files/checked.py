@@ -16,6 +16,14 @@ from freshrank.files.platforms.platform import Platform
 from freshrank.files.report import Report
 
 
+def renamed(cells: pa.Array, ids: dict[str, str]) -> pa.Array:
+    if not ids:
+        return cells
+    coded = cells.dictionary_encode()
+    texts = [ids.get(text, text) for text in coded.dictionary.to_pylist()]
+    return pa.array(texts, pa.string()).take(coded.indices)
+
+
 @dataclass
 class Findings:
     """What a file of events says beside its rows."""
@@ -23,6 +31,10 @@ class Findings:
     platform: Platform = EVENTS
     # A column that seemed to hold items was passed over, since it only numbers the lines.
     numbered_lines: bool = False
+    # The fields that an import by the usual names of columns alone would have stored otherwise.
+    overlooked: set[str] = field(default_factory=set)
+    # For each id that held an unusual space, how the file wrote it.
+    respelt: dict[str, str] = field(default_factory=dict)
     # The user that each visitor turned out to be.
     users: dict[str, str] = field(default_factory=dict)
     # Items that go by their name for want of an id, and the ids that the catalogue has for them.
@@ -38,16 +50,13 @@ class Findings:
     def rows_say_all(self) -> bool:
         """Whether importing just the good rows would do the same as importing the file."""
         special = self.platform.orders or self.platform.sparse or self.numbered_lines
-        return not (special or self.users or self.refunds)
+        return not (special or self.users or self.refunds or self.overlooked or self.respelt)
 
     def resolved(self, rows: pa.RecordBatch) -> pa.RecordBatch:
         """These events with the ids that they are stored under."""
         for position, ids in enumerate((self.users, self.items)):
             if ids:
-                coded = rows[position].dictionary_encode()
-                texts = [ids.get(text, text) for text in coded.dictionary.to_pylist()]
-                renamed = pa.array(texts, pa.string()).take(coded.indices)
-                rows = rows.set_column(position, rows.field(position), renamed)
+                rows = rows.set_column(position, rows.field(position), renamed(rows[position], ids))
         return rows
 
 

@@ -31,6 +31,7 @@ class ReadOptions(BaseModel):
     quantity_column: str | None = _column("quantities, negative for a return")
     value_column: str | None = _column("what each event earned")
     price_column: str | None = _column("prices, which times the quantity give a purchase's value")
+    discount_column: str | None = _column("amounts taken off each line's price times quantity")
     status_column: str | None = _column("orders' statuses")
     basket_column: str | None = _column("ids of orders or visits")
     via_column: str | None = _column("ids of the lists that led to events")

@@ -11,9 +11,10 @@ import pyarrow as pa
 
 from freshrank.files.cells.table import Table
 from freshrank.files.checked import CheckedFile, Findings
+from freshrank.files.columns import content
 from freshrank.files.columns.layout import read_columns
 from freshrank.files.columns.names import EACH, EVENT_FIELDS, ITEM_FIELDS, Fields
-from freshrank.files.columns.reading import check_mapping
+from freshrank.files.columns.reading import Reading, check_mapping
 from freshrank.files.formats.opening import open_table
 from freshrank.files.formats.parquet import BATCH_ROWS
 from freshrank.files.formats.source import open_source
@@ -26,11 +27,13 @@ from freshrank.models.errors import FreshrankError
 from freshrank.store.records.events import MAX_ID_BYTES, records
 
 _DEFAULTS = ReadOptions()
+# Past this many bad rows, a file that will be refused is read no further.
+MAX_BAD = 10_000
 
 
 def _read(
     fields: Fields,
-    path: Path,
+    path: Path | IO[bytes],
     options: ReadOptions = _DEFAULTS,
     *,
     name: str | None = None,
@@ -53,14 +56,14 @@ def _read(
                 report.rows = report.no_user = report.returns = report.bad = 0
                 report.bad_rows, report.unknown_types, report.left_out = [], {}, {}
             file = CheckedFile(spool, report, findings, options, source.packed)
-            if first := next(file.batches(), None):
-                as_records = records if fields is EVENT_FIELDS else item_records
-                report.sample = as_records(first[:SAMPLE_ROWS])
+            as_records = records if fields is EVENT_FIELDS else item_records
+            for batch in file.batches():
+                report.sample += as_records(batch[: SAMPLE_ROWS - len(report.sample)])
+                if len(report.sample) == SAMPLE_ROWS:
+                    break
             if report.bad and not options.skip_bad_rows:
-                rows = f"these {report.bad:,} bad rows" if report.bad > 1 else "this row"
-                raise BadFileError(
-                    f"{report.bad_rows[0]}. Correct or drop {rows}, or give --skip-bad-rows"
-                )
+                bad = f"these {report.bad:,} bad rows" if report.bad > 1 else "this row"
+                raise _refusal(report, bad)
             progress(1.0)
             file.files = files.pop_all()
             return file
@@ -73,6 +76,10 @@ def _read(
             f"{name}: could not be read and spooled ({error.strerror or error}); "
             "check the disk, or point TMPDIR at a folder with more room"
         ) from error
+
+
+def _refusal(report: Report, rows: str) -> BadFileError:
+    return BadFileError(f"{report.bad_rows[0]}. Correct or drop {rows}, or give --skip-bad-rows")
 
 
 read_events = partial(_read, EVENT_FIELDS)  # its rows follow `EVENT_SCHEMA`
@@ -89,23 +96,38 @@ class _Check:
     progress: Callable[[float], None]
     done: float = 0
 
+    def _reading(self, passed_over: int | None) -> Reading:
+        table, report = self.table, self.report
+        reading = read_columns(table, self.fields, self.options, passed_over)
+        reading.describe(table.names, report)
+        if self.fields is EVENT_FIELDS:
+            reading = content.completed(table, reading, self.options, passed_over)
+            reading.describe(table.names, report)
+        return reading
+
     def run(self, spool: IO[bytes]) -> Findings | None:
         """Reads the table once. None if it showed, too late, that it must be read differently."""
         table, fields, options, report = self.table, self.fields, self.options, self.report
         events = fields is EVENT_FIELDS
         passed_over = sense.line_numbers(table, options, report) if events else None
-        reading = read_columns(table, fields, options, passed_over)
-        reading.describe(table.names, report)
+        reading = self._reading(passed_over)
         if not table.open_ended:
             check_mapping(reading.mapping, table.names, fields, options)
         rows = (EventRows if events else ItemRows)(
             table, reading, options, self.max_id_bytes, report
         )
         variety, names = sense.Variety(), list(table.names)
+        # While a needed column may still appear, rows may be bad only for want of it.
+        settled = not names or reading.mapping.keys() >= {*fields.required}
+        hopeless = settled and not options.skip_bad_rows
         spool.seek(0)
         spool.truncate()
         with pa.ipc.new_file(spool, rows.schema) as writer:
-            for batch in filter(len, rows.batches()):
+            for batch in rows.batches():
+                if report.bad > MAX_BAD and hopeless:
+                    raise _refusal(report, f"the bad rows, of which there are over {MAX_BAD:,}")
+                if not len(batch):
+                    continue
                 report.rows += len(batch)
                 writer.write_table(pa.table(batch), BATCH_ROWS)
                 if events:
@@ -117,7 +139,7 @@ class _Check:
             self.options = options.model_copy(update={"date_order": rows.times.order})
             return None
         if names != table.names:
-            earlier, reading = reading, read_columns(table, fields, options, passed_over)
+            earlier, reading = reading, self._reading(passed_over)
             if earlier.by_name(names) != reading.by_name(table.names):
                 return None
         if table.names:
@@ -130,5 +152,8 @@ class _Check:
             report.note(f"Columns not used: {listing([table.names[at] for at in unused])}.")
         findings = rows.finish()
         findings.numbered_lines = passed_over is not None
+        if events:
+            findings.overlooked = content.overlooked(table, reading, options, passed_over)
+            findings.respelt = table.respelt or {}
         variety.judge(table, reading, unused, options, report)
         return findings

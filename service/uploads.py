@@ -2,8 +2,7 @@
 
 import time
 from functools import partial
-from pathlib import Path
-from typing import Any
+from typing import IO, Any
 
 from freshrank.files import ReadOptions
 from freshrank.files.checked import CheckedFile
@@ -57,7 +56,7 @@ def _compare_with_catalogue(context: Context, file: CheckedFile) -> None:
 
 
 async def import_upload(
-    context: Context, path: Path, options: ReadOptions, *, catalogue: bool, dry_run: bool
+    context: Context, upload: IO[bytes], options: ReadOptions, *, catalogue: bool, dry_run: bool
 ) -> dict[str, Any]:
     """Check a whole file, then store the rows that are new."""
     read = read_items if catalogue else read_events
@@ -67,7 +66,7 @@ async def import_upload(
     database = context.storage.patient_database
 
     def run() -> dict[str, Any]:
-        with read(path, options, name="body", **limits) as file:
+        with read(upload, options, name="body", **limits) as file:
             if dry_run:
                 oldest = 0 if catalogue else database.settings.oldest_kept()
                 done = Imported(0, 0, 0, too_old=len(too_old(file, oldest)))

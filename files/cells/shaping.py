@@ -6,7 +6,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from freshrank.files.cells.table import ELSE, Chunk, Integers, Mask, present
+from freshrank.files.cells.table import ELSE, Broken, Chunk, Integers, Mask, present
 
 
 def chain(chunk: Chunk, role: str) -> list[str]:
@@ -70,7 +70,7 @@ def joined(chunks: list[Chunk]) -> Chunk:
     if len(chunks) == 1:
         return chunks[0]
     cells = {name: pa.concat_arrays([c.text(name) for c in chunks]) for name in chunks[0].cells}
-    broken = [row for chunk in chunks for row in chunk.broken]
+    broken = sum((chunk.broken for chunk in chunks), Broken())
     whole = Chunk(np.concatenate([chunk.lines for chunk in chunks]), cells, broken)
     for name in {name for chunk in chunks for name in chunk.misfits}:
         masks = [chunk.misfits.get(name, np.zeros(len(chunk), bool)) for chunk in chunks]
@@ -81,10 +81,12 @@ def joined(chunks: list[Chunk]) -> Chunk:
 def windows(chunks: Iterable[Chunk], rows: int) -> Iterator[Chunk]:
     """Joins chunks up to about this many rows, so that rows that belong together meet."""
     held: list[Chunk] = []
+    size = 0
     for chunk in chunks:
-        if held and (chunk.bad.any() or held[0].bad.any() or sum(map(len, held)) >= rows):
+        if held and (chunk.bad.any() or held[0].bad.any() or size >= rows):
             yield joined(held)
-            held = []
+            held, size = [], 0
         held.append(chunk)
+        size += len(chunk) + len(chunk.broken)
     if held:
         yield joined(held)

@@ -1,8 +1,10 @@
 """What every format is turned into: named columns, read as chunks of cells."""
 
+import bisect
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Collection, Iterator, Sequence
 from dataclasses import dataclass, field
+from itertools import islice
 from typing import Any
 
 import msgspec
@@ -25,6 +27,7 @@ ATTRIBUTE = "attribute "
 # A row is bad if the cell of one of these is not text, or if it is too short to have one.
 _TEXT_FIELDS = ("user", "item", "type", "over", "id", "title")
 ESSENTIAL = (*_TEXT_FIELDS, "rating", "timestamp", "quantity", "categories", "hidden")
+ID_FIELDS = ("user", "visitor", "item", "over", "id", "basket", "parent")
 _OPTIONAL_IDS = ("basket", "via", "visitor", *_TEXT_FIELDS)
 
 NUMERIC_FIELDS = (
@@ -60,15 +63,32 @@ def as_text(value: Any) -> str:
 
 
 @dataclass
-class Chunk:
-    """Some rows of a file, with the faults found in them so far.
+class Broken:
+    """Rows that gave no cells at all: how many, and the first few by their line."""
 
-    `cells` has an array for each mapped field. `broken` holds rows that gave no cells at all.
-    """
+    count: int = 0
+    first: list[tuple[int, str, str]] = field(default_factory=list)
+
+    def __len__(self) -> int:
+        return self.count
+
+    def __add__(self, later: "Broken") -> "Broken":
+        return Broken(self.count + later.count, (self.first + later.first)[:MAX_BAD_ROWS])
+
+    def add(self, line: int, text: str, cause: str) -> None:
+        self.count += 1
+        if self.count <= MAX_BAD_ROWS or line < self.first[-1][0]:
+            bisect.insort(self.first, (line, shorten(text.strip()), cause))
+            del self.first[MAX_BAD_ROWS:]
+
+
+@dataclass
+class Chunk:
+    """Some rows of a file, with an array for each mapped field and the faults found so far."""
 
     lines: Integers
     cells: dict[str, pa.Array]
-    broken: list[BadRow] = field(default_factory=list)
+    broken: Broken = field(default_factory=Broken)
 
     def __post_init__(self) -> None:
         self.bad = np.zeros(len(self.lines), bool)
@@ -131,7 +151,10 @@ class Chunk:
         report.bad += int((self.bad & counted).sum()) + len(self.broken)
         if len(report.bad_rows) == MAX_BAD_ROWS:
             return
-        found = report.bad_rows + self.broken[:MAX_BAD_ROWS]
+        found = report.bad_rows + [
+            BadRow(line=line, column="", value=text, cause=why)
+            for line, text, why in self.broken.first
+        ]
         for rows, name, values, cause in self._faults:
             for row in np.flatnonzero(rows & counted)[:MAX_BAD_ROWS].tolist():
                 found.append(
@@ -161,10 +184,6 @@ def _show(value: Any) -> str:
     return "" if value is None else shorten(as_text(value))
 
 
-def broken_row(line: int, text: str, cause: str) -> BadRow:
-    return BadRow(line=line, column="", value=shorten(text.strip()), cause=cause)
-
-
 class Table(ABC):
     """A file's columns."""
 
@@ -180,12 +199,20 @@ class Table(ABC):
     packed: Collection[int] = ()
     # There is no header, so a column that is missing now may still appear.
     open_ended = False
+    # For each id that held an unusual space, how the file wrote it.
+    respelt: dict[str, str] | None = None
     # The first rows of a table that has no header, whose columns are told by their content.
     unnamed_rows: list[list[str]] | None = None
 
     @abstractmethod
     def chunks(self, mapping: Mapping) -> Iterator[Chunk]:
         """The rows from the start of the file. If it is `open_ended`, this may add to `names`."""
+
+    def first_cells(self, positions: Collection[int]) -> dict[int, pa.Array]:
+        """These columns at the start of the table, as text."""
+        chunks = islice(self.chunks({str(at): at for at in positions}), 2)
+        chunk = next(filter(len, chunks), Chunk(np.zeros(0, np.int64), {}))
+        return {at: chunk.text(str(at)) for at in positions}
 
     def flatten(self) -> None:  # noqa: B027
         """From now on, give each key of a nested object as a column of its own."""

@@ -1,5 +1,6 @@
 """Rows that hold several items: in a list, or in numbered columns. Each item becomes a row."""
 
+import html
 import re
 from collections.abc import Iterator
 from typing import Any
@@ -9,7 +10,7 @@ import numpy as np
 import pyarrow as pa
 
 from freshrank.files.cells.table import Chunk, Mapping, Table
-from freshrank.files.columns.names import EACH, has_own_item, plain, word
+from freshrank.files.columns.names import EACH, EVENT_FIELDS, has_own_item, plain, word
 from freshrank.files.platforms.platform import LISTS
 from freshrank.files.report import BadFileError
 
@@ -22,6 +23,9 @@ _WHOLE = ("lineitem", "productitem", "item", "product")
 _ITEM_KEYS = ("sku", "productid", "itemid", "productname", "itemname")
 _KEYS = (*_ITEM_KEYS, "quantity", "qty", "price")
 _PAIR = re.compile(r"(?:^|\|)\s*([a-z_]+):([^|]*)")
+# BigCommerce writes `Product ID: 7, Product Qty: 2, Product SKU: MUG`, with `|` between lines.
+_DETAIL = re.compile(r"(?:^|, ?)Product ([A-Z][A-Za-z ]{1,30}): ?")
+_NEXT_PRODUCT = re.compile(r"\| ?(?=Product [A-Z][A-Za-z ]{1,30}:)")
 
 Line = dict[str, Any]
 # For each column that holds lines: its position, the line's number or None for a list, and the
@@ -34,7 +38,9 @@ def holders(names: list[str]) -> list[Holder]:
     if has_own_item(name for name in names if "." not in name):
         return []
     for position, name in enumerate(names):
-        if word(name) in LISTS:
+        if word(name) in LISTS or (
+            word(name) == "productdetails" and "item" not in EVENT_FIELDS.known(names)
+        ):
             return [(position, None, "")]
     found: list[Holder] = []
     for position, name in enumerate(names):
@@ -126,10 +132,19 @@ def _listed(cell: str) -> list[Line]:
         found = msgspec.json.decode(cell)
         elements = found if isinstance(found, list) else [found]
         return [line if isinstance(line, dict) else {"item": line} for line in elements]
+    if _DETAIL.match(cell):
+        return list(map(_detailed, _NEXT_PRODUCT.split(cell)))
     if _PAIR.match(cell):
         return list(map(_packed, cell.split(";")))
     separator = next((mark for mark in "|;," if mark in cell), "|")
     return [{"item": item.strip()} for item in cell.split(separator) if item.strip()]
+
+
+def _detailed(text: str) -> Line:
+    _, *parts = _DETAIL.split(text)
+    pairs = list(zip(parts[::2], parts[1::2], strict=True))
+    # An option that the buyer chose may have a name like that of a key.
+    return {key.lower(): html.unescape(value).strip() or None for key, value in reversed(pairs)}
 
 
 def _packed(cell: str) -> Line:

@@ -17,7 +17,8 @@ _USER = """user userid customerid visitorid clientid memberid accountid reviewer
     profileid personid readerid listenerid playerid useridx uid custid customerno customernumber
     userkey username customer visitor client member reviewer buyer userpseudoid distinctid
     anonymousid customeremail useremail email sessionid session membernumber memberno accountnumber
-    cardnumber householdid householdkey fullvisitorid billingemail emailaddress buyeremail"""
+    cardnumber householdid householdkey fullvisitorid billingemail emailaddress buyeremail usertoken
+    buyerref customerref customerreference customercode idcustomer"""
 _ITEM_ID = """item itemid productid movieid stockcode sku asin parentasin articleid bookid isbn
     filmid songid trackid videoid contentid gameid animeid recipeid businessid listingid postid
     artistid itemidx iid itemcode itemno itemnumber productcode productno productnumber productsku
@@ -27,7 +28,7 @@ _ITEM_NAME = "itemname productname lineitemname"
 _SURE_ITEM = f"{_ITEM_ID} {_THING} {_ITEM_NAME}"
 _ITEM = f"""{_SURE_ITEM} itemsku variantsku itemproductid upc ean gtin barcode line.itemid
     line.productid line.sku line.item line.variantid line.id itemdescription productdescription
-    producttitle itemtitle line.name line.itemname line.title"""
+    producttitle itemtitle line.name line.itemname line.title objectid productreference"""
 _TYPE = """type eventtype event eventname action actiontype interaction interactiontype behavior
     behaviour behaviortype behaviourtype feedbacktype activity activitytype"""
 _RATING = (
@@ -71,6 +72,7 @@ EVENT_FIELDS = Fields(
     basket=f"basket {ORDER_ID.replace('|', ' ')}",
     via="via",
     price="unitprice price itemprice itemcost lineitemprice line.price line.unitprice",
+    discount="",
     status="",
     visitor="anonymousid userpseudoid visitorid",
 )

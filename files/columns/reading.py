@@ -23,6 +23,8 @@ from freshrank.store.records.vocabulary import PURCHASE, meaning
 MAX_ATTRIBUTE_COLUMNS = 500
 # With one of these, a table says for itself what its rows are.
 _TYPED_BY = ("type", "rating", "over")
+# A table with a column of such a name is not taken for a catalogue.
+_OF_EVENTS = re.compile("^(buyer|customer|client|user|member|email|order|invoice|receipt|purchase)")
 
 
 @dataclass(frozen=True)
@@ -168,17 +170,29 @@ def check_mapping(mapping: Mapping, names: list[str], fields: Fields, options: R
 
 
 def _other_remedy(mapping: Mapping, names: list[str]) -> str | None:
-    """For a table with no users, in which no column could be named instead."""
+    """For a table in which it may not help to name a column."""
+    platform = choose(names, EVENT_FIELDS, ReadOptions(), typed=False).platform
+    if platform.without_items and "item" not in mapping:
+        return f"lists {platform.kind} without their products; {platform.without_items}"
     if "user" in mapping:
         return None
     if "basket" in mapping and "item" in mapping:
         return (
-            f"found no user column among {listing(names)}; choose one with --user-column, or let "
-            f"each order stand for a user with --user-column {names[mapping['basket']]!r}"
+            f"found no user column among {listing(names)}; choose one with --user-column, or to "
+            f"let each order stand for a user, give --user-column {names[mapping['basket']]!r}"
         )
     catalogue = choose([n for n in names if EACH not in n], ITEM_FIELDS, ReadOptions(), typed=False)
-    if "item" in catalogue.mapping and catalogue.platform.signs:
+    if "item" not in catalogue.mapping:
+        return None
+    if catalogue.platform.signs and catalogue.platform.kind != platform.kind:
         return (
             f"holds {catalogue.platform.kind}, not events; give --catalogue, or serve it by --items"
+        )
+    dated = "timestamp" in mapping and not mapping.keys().isdisjoint(("quantity", "rating"))
+    described = not catalogue.mapping.keys().isdisjoint(("title", "categories"))
+    if described and not dated and not any(map(_OF_EVENTS.search, map(word, names))):
+        return (
+            f"found no user column among {listing(names)}; choose one with --user-column, or if "
+            "it holds items, give --catalogue"
         )
     return None

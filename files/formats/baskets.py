@@ -65,7 +65,7 @@ class Baskets(Table):
     def chunks(self, mapping: Mapping) -> Iterator[Chunk]:
         met: Counter[str] = Counter()
         for start, block in self._text.line_blocks():
-            parsed = self._dialect.rows(block, start, final=True)
+            parsed = self._dialect.rows(self._dialect.unescaped(block), start, final=True)
             lines: list[int] = []
             columns: tuple[list[str], list[str]] = [], []
             for line, cells in parsed.rows:

@@ -8,7 +8,7 @@ from itertools import chain
 import numpy as np
 import pyarrow as pa
 
-from freshrank.files.cells.table import ESSENTIAL, Chunk, Mapping, Table, broken_row
+from freshrank.files.cells.table import ESSENTIAL, Chunk, Mapping, Table
 from freshrank.files.columns.layout import Layout, Row, guessed_layout, named_layout
 from freshrank.files.columns.names import Fields
 from freshrank.files.formats.baskets import Baskets, refuse_baskets
@@ -51,6 +51,7 @@ class Delimited(Grid):
                 line, block = line + above, b"".join(block.splitlines(keepends=True)[above:])
             if not block:
                 continue
+            block = self._dialect.unescaped(block)
             fast = self._dialect.columns(block, line, len(self.names), set(mapping.values()))
             if fast and not (final and fast.unfinished):
                 cells = {name: fast.table[str(at)].combine_chunks() for name, at in mapping.items()}
@@ -67,9 +68,12 @@ class Delimited(Grid):
         width = len(self.names)
         needed = max((at for role, at in mapping.items() if role in ESSENTIAL), default=0) + 1
         lines, rows, broken = [], [], parsed.broken
+        # Where rows may end in an empty cell, one more may come of a delimiter inside a cell.
+        ends = [cells[-1] for _, cells in parsed.rows if len(cells) == width]
+        trailing = "" not in ends or len(ends) < len(parsed.rows) / 2
         for line, cells in parsed.rows:
             if needed <= len(cells) <= width or (
-                len(cells) > width and not "".join(cells[width:]).strip(PADDING)
+                trailing and len(cells) > width and not "".join(cells[width:]).strip(PADDING)
             ):
                 lines.append(line)
                 rows.append(cells if len(cells) >= width else cells + [""] * (width - len(cells)))
@@ -79,12 +83,11 @@ class Delimited(Grid):
                     cause = (
                         f"has {len(cells)} cells, not {width}; quote cells that hold a delimiter"
                     )
-                broken.append(broken_row(line, self._dialect.delimiter.join(cells), cause))
+                broken.add(line, self._dialect.delimiter.join(cells), cause)
         columns = {
             field: pa.array([row[position] for row in rows], pa.string())
             for field, position in mapping.items()
         }
-        broken.sort(key=lambda row: row.line)
         return Chunk(np.array(lines, np.int64), columns, broken)
 
 
@@ -102,8 +105,8 @@ def _sniff(block: bytes, fields: Fields, options: ReadOptions) -> tuple[Dialect,
             raise BadFileError("--delimiter cannot hold a quote or a line end; try ',' or tab")
     head = b"".join(block.splitlines(keepends=True)[skip:_SAMPLE_LINES])
     samples = {
-        delimiter: sample(Dialect(delimiter).rows(head, 1 + skip, final=True).rows)
-        for delimiter in candidates
+        dialect.delimiter: sample(dialect.rows(dialect.unescaped(head), 1 + skip, final=True).rows)
+        for dialect in map(Dialect, candidates)
     }
     ranked = sorted(filter(samples.get, candidates), key=lambda d: -_evenness(samples[d], d))
     if not ranked:

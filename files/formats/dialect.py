@@ -12,16 +12,16 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.csv as arrow_csv
 
-from freshrank.files.cells.table import Integers, broken_row
+from freshrank.files.cells.table import Broken, Integers
 from freshrank.files.columns.layout import Row
 from freshrank.files.formats.text import MAX_ROW_BYTES, count_lines
-from freshrank.files.report import BadRow
 from freshrank.models.arrays import U8
 
 # Of a Markdown code block, which comes along with text that was copied from one.
 FENCE = re.compile(r"```\w*\s*")
 # Both parsers split on one byte, so this one stands in for a longer delimiter.
 _UNIT_SEPARATOR = "\x1f"
+_ESCAPED = re.compile(rb'\\(["\\])')
 
 csv.field_size_limit(max(csv.field_size_limit(), MAX_ROW_BYTES))
 
@@ -29,7 +29,7 @@ csv.field_size_limit(max(csv.field_size_limit(), MAX_ROW_BYTES))
 @dataclass
 class Parsed:
     rows: list[Row]
-    broken: list[BadRow]
+    broken: Broken
     # The last lines, if they end inside a quoted cell that the next block may close.
     unfinished: bytes = b""
 
@@ -48,19 +48,37 @@ class Dialect:
         self.delimiter = delimiter
         self.quoted = len(delimiter.encode()) == 1
         self._edges = np.frombuffer(delimiter.encode() + b'\r\n"', np.uint8)
+        mark = re.escape(delimiter[0])
+        cell = rf'(?> *+"(?:[^"]|"")*+"[^\S{mark}]*+|(?! *")[^{mark}]*+)'
+        # A line whose quoted cells are followed by nothing but blanks.
+        self._padded = re.compile(rf"{cell}(?:{mark}{cell})*+\s*")
 
-    def _well_quoted(self, data: U8, quotes: Integers) -> bool:
-        """Quotes stand only around whole cells, or doubled in them. The last may still be open."""
+    def _misplaced(self, data: U8, quotes: Integers) -> int:
+        """The quotes that neither stand around a whole cell, nor are doubled in one."""
         # A block ends in a line end, which is also what stands before its first byte.
         before, after = data[quotes[::2] - 1], data.take(quotes[1::2] + 1, mode="wrap")
-        return bool(np.isin(before, self._edges).all() and np.isin(after, self._edges).all())
+        return int((~np.isin(np.r_[before, after], self._edges)).sum())
+
+    def unescaped(self, block: bytes) -> bytes:
+        """With quotes doubled, if they make more sense as escaped by backslashes."""
+        if not (self.quoted and b"\\" in block and b'\\"' in block):
+            return block
+
+        def faults(text: bytes) -> int:
+            data = np.frombuffer(text, np.uint8)
+            quotes = np.flatnonzero(data == ord('"'))
+            return self._misplaced(data, quotes) + len(quotes) % 2
+
+        if not (found := faults(block)) or found <= faults(_ESCAPED.sub(b"..", block)):
+            return block
+        return _ESCAPED.sub(lambda pair: pair[1].replace(b'"', b'""'), block)
 
     def rows(self, block: bytes, line: int, *, final: bool) -> Parsed:
         lines = [raw.decode() for raw in block.splitlines(keepends=True)]
         if not self.quoted:
             split = (text.rstrip("\r\n").split(self.delimiter) for text in lines)
-            return Parsed(list(enumerate(split, line)), [])
-        parsed, start = Parsed([], []), 0
+            return Parsed(list(enumerate(split, line)), Broken())
+        parsed, start = Parsed([], Broken()), 0
         reader = csv.reader(lines, delimiter=self.delimiter, skipinitialspace=True, strict=True)
         while start < len(lines):
             try:
@@ -83,7 +101,9 @@ class Dialect:
         except csv.Error:
             cells = [text]
         if cells and cells[-1].endswith(("\r", "\n")):
-            parsed.broken.append(broken_row(line, text, "opens a quote that is never closed"))
+            parsed.broken.add(line, text, "opens a quote that is never closed")
+        elif any('"' in cell for cell in cells) and not self._padded.fullmatch(text):
+            parsed.broken.add(line, text, 'has a quote inside a quoted cell; write it as ""')
         else:
             parsed.rows.append((line, cells))
 
@@ -104,7 +124,7 @@ class Dialect:
         last_lines = np.arange(len(ends))
         if self.quoted and b'"' in block:
             quotes = np.flatnonzero(data == ord('"'))
-            if not self._well_quoted(data, quotes):
+            if self._misplaced(data, quotes):
                 return None
             last_lines = last_lines[quotes.searchsorted(ends) % 2 == 0]
             if not len(last_lines):

@@ -1,5 +1,6 @@
 """What delimited text and worksheets share: untyped cells, typed and tidied by people."""
 
+import re
 import unicodedata
 from abc import abstractmethod
 from collections.abc import Iterable, Iterator
@@ -8,7 +9,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from freshrank.files.cells.table import Chunk, Mapping, Mask, Table, truth
+from freshrank.files.cells.table import ELSE, ID_FIELDS, Chunk, Mapping, Mask, Table, truth
 from freshrank.files.columns.layout import Layout, Row
 from freshrank.files.report import Report
 
@@ -16,6 +17,8 @@ PADDING = " \t\r\n\0\u00a0\u2007\u202f\u3000\ufeff"
 # How databases, R, pandas and spreadsheets write an empty cell.
 _NOTHING = ["", "NA", "N/A", "n/a", "#N/A", "NULL", "null", "None", "\\N"]
 _EMPTY = {"title": [""], "rating": _NOTHING, "timestamp": [*_NOTHING, "NaT"]}
+_ODD_SPACE = "[\u00a0\u2007\u202f]"
+_MAX_RESPELT = 100_000
 _SNIFFED_ROWS = 200
 _TOTAL = ("total", "totals", "grand total", "sum")
 
@@ -37,6 +40,7 @@ class Grid(Table):
     def __init__(self, layout: Layout, report: Report) -> None:
         self.layout, self._report = layout, report
         self.names, self.unnamed_rows = layout.names, layout.unnamed_rows
+        self.respelt: dict[str, str] = {}
         if layout.title_rows:
             report.note(f"The rows start on line {layout.first_line}, below a title.")
 
@@ -62,6 +66,8 @@ class Grid(Table):
             cells = pc.utf8_trim(chunk.cells[field], PADDING)
             if field in ("title", "categories"):
                 cells = _composed(cells)
+            elif field.partition(ELSE)[0] in ID_FIELDS:
+                cells = self._plain_spaces(cells)
             if blank.any():
                 blank &= truth(pc.equal(cells, ""))
             if header.any():
@@ -71,6 +77,15 @@ class Grid(Table):
         if blank.any():
             blank &= truth(pc.equal(pc.utf8_trim(chunk.cells["first"], PADDING), ""))
         return _keep(chunk, ~(blank | header))
+
+    def _plain_spaces(self, ids: pa.Array) -> pa.Array:
+        """A no-break space comes of copying from a page, and cannot be told from a plain one."""
+        if not pc.string_is_ascii(ids).false_count:
+            return ids
+        odd = pc.unique(ids.filter(pc.match_substring_regex(ids, _ODD_SPACE))).to_pylist()
+        if len(self.respelt) < _MAX_RESPELT:
+            self.respelt |= {re.sub(_ODD_SPACE, " ", text): text for text in odd}
+        return pc.replace_substring_regex(ids, _ODD_SPACE, " ") if odd else ids
 
     def _without_totals(self, chunk: Chunk) -> Chunk:
         if not len(chunk):

@@ -9,10 +9,10 @@ from typing import Any
 import msgspec
 import numpy as np
 
-from freshrank.files.cells.table import Chunk, Mapping, Table, broken_row
+from freshrank.files.cells.table import Broken, Chunk, Mapping, Table
 from freshrank.files.columns.layout import MAX_COLUMNS
 from freshrank.files.formats.text import MAX_ROW_BYTES, Text, count_lines
-from freshrank.files.report import BadFileError, BadRow, Report, shorten
+from freshrank.files.report import BadFileError, Report, shorten
 
 _FLATTENED_LEVELS = 2
 
@@ -80,7 +80,7 @@ class JsonRecords(Table):
 
     def chunks(self, mapping: Mapping) -> Iterator[Chunk]:
         for texts, lines in self._lines() if self._by_line else self._objects():
-            broken: list[BadRow] = []
+            broken = Broken()
             try:
                 rows = list(map(_decode, texts))
             except _NOT_JSON:
@@ -189,7 +189,7 @@ def _malformed(rest: bytes, line: int) -> BadFileError:
     )
 
 
-def _decode_each(records: _Records, broken: list[BadRow]) -> tuple[list[dict[str, Any]], list[int]]:
+def _decode_each(records: _Records, broken: Broken) -> tuple[list[dict[str, Any]], list[int]]:
     rows, lines = [], []
     for text, line in zip(*records, strict=True):
         try:
@@ -198,5 +198,5 @@ def _decode_each(records: _Records, broken: list[BadRow]) -> tuple[list[dict[str
         except _NOT_JSON as error:
             if not _IS_BLANK.fullmatch(text):
                 why = str(error).removeprefix("JSON is malformed: ")
-                broken.append(broken_row(line, text.decode(), f"is not a JSON object ({why})"))
+                broken.add(line, text.decode(), f"is not a JSON object ({why})")
     return rows, lines

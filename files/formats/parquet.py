@@ -1,6 +1,6 @@
 """Parquet files. A row's number, from 1, stands in for its line."""
 
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from contextlib import contextmanager
 
 import numpy as np
@@ -14,6 +14,7 @@ from freshrank.files.report import BadFileError, FileTooLargeError, Report, prin
 from freshrank.store.records.events import EVENT_SCHEMA
 
 BATCH_ROWS = 65_536
+_FIRST_ROWS = 5000
 MAX_BATCH_BYTES = 256 << 20
 
 _types = pa.types
@@ -56,13 +57,25 @@ class Parquet(Table):
     def flatten(self) -> None:
         self.names = self._file.schema_arrow.empty_table().flatten().column_names
 
-    def chunks(self, mapping: Mapping) -> Iterator[Chunk]:
+    def first_cells(self, positions: Collection[int]) -> dict[int, pa.Array]:
+        """A column that no field could be read from is given as empty."""
+        schema = self._file.schema_arrow
+        kinds = {f.name: f.type for f in (*schema, *schema.empty_table().flatten().schema)}
+        plain = {
+            str(at): at
+            for at in positions
+            if self.names.count(self.names[at]) == 1 and _is_plain(kinds[self.names[at]])
+        }
+        chunk = next(self.chunks(plain, _FIRST_ROWS), Chunk(np.zeros(0, np.int64), {}))
+        return {at: chunk.text(str(at)) for at in positions}
+
+    def chunks(self, mapping: Mapping, rows: int = BATCH_ROWS) -> Iterator[Chunk]:
         names = list({self.names[position] for position in mapping.values()})
         if repeated := [name for name in names if self.names.count(name) > 1]:
             raise BadFileError(f"has two columns called {repeated[0]!r}; rename one")
         self._rows_read = total = 0
         with _refusing_damage():
-            for batch in self._file.iter_batches(BATCH_ROWS, columns=names, use_threads=False):
+            for batch in self._file.iter_batches(rows, columns=names, use_threads=False):
                 size = sum(map(_full_size, batch.columns))
                 total += size
                 self._source.check_size(total)
@@ -94,6 +107,12 @@ def _full_size(cells: pa.Array) -> int:
 
 def _is_text(kind: pa.DataType) -> bool:
     return kind in (pa.string(), pa.large_string(), pa.binary(), pa.large_binary())
+
+
+def _is_plain(kind: pa.DataType) -> bool:
+    kind = kind.value_type if _types.is_dictionary(kind) else kind
+    text = kind in (pa.string(), pa.large_string())
+    return bool(text or _types.is_primitive(kind) or _types.is_decimal(kind))
 
 
 def _put(chunk: Chunk, field: str, cells: pa.Array) -> None:

@@ -84,7 +84,9 @@ class Source:
             ) from None
 
 
-def open_source(path: Path, max_bytes: int | None, stack: ExitStack) -> Source:
+def open_source(path: Path | IO[bytes], max_bytes: int | None, stack: ExitStack) -> Source:
+    if not isinstance(path, Path):
+        return Source(path, max_bytes, stack, on_disk=True)
     try:
         file = stack.enter_context(path.open("rb"))
     except FileNotFoundError:

@@ -15,6 +15,7 @@ from freshrank.files.importing.inherited import loaded_before
 from freshrank.files.importing.joins import among
 from freshrank.files.importing.keys import CHUNK_ROWS, RowKeys, StoredKeys, row_keys
 from freshrank.files.importing.overlap import Overlap
+from freshrank.files.importing.reread import read_otherwise
 from freshrank.files.importing.spill import Bits, Spill
 from freshrank.models.arrays import U64
 from freshrank.store.archive.history import current_catalogue, read_history
@@ -90,7 +91,11 @@ class _Import:
         dropped = len(self._new & expired)
         self._new -= expired
         if self._new and imported.inherited_imports(self._database):
-            self._leave_out_loaded()
+            self._leave_out(self._loaded_before(), "version 0.1")
+        if self._new and self._stored.chunks and findings.platform.misleading:
+            self._leave_out(self._loaded_before(), "an earlier import")
+        elif self._new and self._stored.chunks and (findings.overlooked or findings.respelt):
+            self._leave_out(read_otherwise(file, self._stored, self._new), "an earlier import")
         shared = None
         if self._new or findings.undone or findings.refunds or findings.users:
             shared = self._compare()
@@ -106,10 +111,13 @@ class _Import:
         self._database.barrier()
         return Imported(rows, len(self._keys) - rows - dropped, self.position, dropped, refunded)
 
-    def _leave_out_loaded(self) -> None:
-        if loaded := loaded_before(self._database, self._file, self._stored, self._new):
+    def _loaded_before(self) -> Bits:
+        return loaded_before(self._database, self._file, self._stored, self._new)
+
+    def _leave_out(self, loaded: Bits, by: str) -> None:
+        if loaded:
             self._file.report.note(
-                f"{len(loaded):,} rows were left out, since version 0.1 loaded them and read them "
+                f"{len(loaded):,} rows were left out, since {by} loaded them and read them "
                 "differently. For today's reading, load the file into an empty store."
             )
             self._stored.add(self._keys, loaded)

@@ -88,6 +88,15 @@ def row_keys(batches: Iterable[Any]) -> Spill:
     return RowKeys(batches).finish()[0]
 
 
+def first_keys(batches: Iterable[Any]) -> Spill:
+    """The key that each row would have if no identical row came before it."""
+    keys = Spill(np.uint64)
+    for some in map(contents, batches):
+        _hash_numbers(some, np.zeros(len(some), np.int64))
+        keys.append(some)
+    return keys
+
+
 class StoredKeys:
     """The keys of every row that was ever imported, as far as the first `chunks` of them go."""
 

@@ -1,8 +1,9 @@
 """Exports of orders and of other events."""
 
-from freshrank.files.platforms.platform import EMAIL, ORDER_ID, Platform
+from freshrank.files.platforms.platform import EMAIL, ORDER_ID, REFUNDED, Platform
 
 _NAME = "itemname|productname|lineitemname|producttitle|line.name|line.itemname|line.title"
+_TESTS = {"test": "test|istest|testorder|istestorder", "payment": "paymentmethod|gateway"}
 
 SHOPIFY_ORDERS = Platform(
     "shopify",
@@ -18,7 +19,14 @@ SHOPIFY_ORDERS = Platform(
         "status": "financialstatus",
         "cancelled": "cancelledat",
         "price": "lineitemprice|line.price",
-        "discount": "lineitemdiscount|line.totaldiscount",
+        "discount": "lineitemdiscount|line.discountallocations|line.totaldiscount",
+        # This includes the lines' discounts, and any off the shipping. The subtotal is after both.
+        "all discounts": "discountamount|totaldiscounts",
+        "order total": "subtotal|subtotalprice",
+        "quantity kept": "line.currentquantity",
+        "line status": "lineitemfulfillmentstatus|line.fulfillmentstatus",
+        "shipped": "lineitemrequiresshipping|line.requiresshipping",
+        **_TESTS,
     },
     orders=True,
     sparse=True,
@@ -45,12 +53,86 @@ WOO_ORDERS = Platform(
         "status": "orderstatus|status",
         "quantity": "quantityrefund|quantity|itemquantity|*",
         "value": "orderlinetotalrefund|orderlinetotal|itemtotal|line.total",
+        **_TESTS,
     },
     blanks=("0", "0.0"),
     orders=True,
     sparse=True,
-    unpaid=("pending",),
+    undone={"pending": "unpaid"},
     titled=True,
+)
+BIGCOMMERCE_ORDERS = Platform(
+    "bigcommerce",
+    "BigCommerce orders",
+    ("orderid productdetails line.sku|line.id|line.name", "orderid customerid productqty"),
+    {
+        "user": "customerid",
+        "visitor": "customeremail|billingemail",
+        "item": "productsku|line.sku productid|line.id productname|line.name",
+        "basket": "orderid",
+        "status": "orderstatus",
+        "quantity": "productqty|line.qty",
+        "price": "productunitprice|line.unitprice",
+        "line total": "producttotalprice|line.totalprice",
+        # A coupon shows only in that the order comes to less than its lines.
+        "order total": "ordertotalextax|ordertotalinctax",
+        "shipping": "shippingcostextax|shippingcostinctax",
+        **_TESTS,
+    },
+    blanks=("0",),
+    orders=True,
+    sparse=True,
+    undone={"incomplete": "unpaid", "pending": "unpaid"},
+    titled=True,
+)
+# The admin pages of these two export orders without their lines, so the lines come from their
+# tables, or from Magento's REST API.
+MAGENTO_ORDERS = Platform(
+    "magento",
+    "Magento orders",
+    ("qtyordered|line.qtyordered incrementid|parentitemid|rowtotal", "purchasepoint purchasedate"),
+    {
+        "user": "customerid",
+        "visitor": "customeremail",
+        "item": "line.sku|sku line.productid|productid",
+        "basket": "incrementid|orderid",
+        "status": "state|status",
+        "part of": "line.parentitemid|parentitemid",
+        "quantity": "line.qtyordered|qtyordered",
+        "quantity refunded": "line.qtyrefunded|qtyrefunded",
+        "quantity cancelled": "line.qtycanceled|qtycanceled",
+        "price": "line.price|price",
+        "line total": "line.rowtotal|rowtotal",
+        "discount": "line.discountamount|discountamount",
+    },
+    orders=True,
+    sparse=True,
+    undone={"closed": REFUNDED, "fraud": "failed", "suspectedfraud": "failed"},
+    without_items="export the table sales_order_item, joined to sales_order",
+    misleading=True,
+)
+PRESTASHOP_ORDERS = Platform(
+    "prestashop",
+    "PrestaShop orders",
+    ("idorder productquantity|productreference", "reference newclient customer total"),
+    {
+        "user": "idcustomer|*",
+        "item": "productreference productid",
+        "timestamp": "dateadd|*",
+        "basket": "idorder|reference",
+        "status": "status|osname|currentstate",
+        "quantity": "productquantity",
+        "quantity refunded": "productquantityrefunded",
+        "price": "unitpricetaxexcl|unitpricetaxincl|productprice",
+        "line total": "totalpricetaxexcl|totalpricetaxincl",
+        "order discount": "totaldiscountstaxexcl|totaldiscountstaxincl|totaldiscounts",
+    },
+    orders=True,
+    sparse=True,
+    # The numbers are those of the states that a shop is installed with.
+    undone={"6": "cancelled", "7": REFUNDED, "8": "failed", "paymenterror": "failed"},
+    without_items="export the table order_detail, joined to orders, in the SQL Manager",
+    misleading=True,
 )
 ORDERS = Platform(
     "orders",
@@ -65,7 +147,9 @@ ORDERS = Platform(
         "item": f"* sku|line.sku productid|line.productid {_NAME}",
         "basket": "*|order",
         "status": "financialstatus|orderstatus|status|paymentstatus",
-        "value": "*|linetotal|itemtotal|lineamount|line.total|revenue|sales",
+        "value": "*|linetotal|itemtotal|lineamount|line.total|revenue|sales|salesvalue",
+        "line status": "linestatus|itemstatus|lineitemstatus|line.status",
+        **_TESTS,
     },
     orders=True,
 )
@@ -75,6 +159,9 @@ BASKETS = Platform(
 EVENTS = Platform("none", "events")
 EVENT_PLATFORMS = (
     SHOPIFY_ORDERS,
+    BIGCOMMERCE_ORDERS,
+    MAGENTO_ORDERS,
+    PRESTASHOP_ORDERS,
     WOO_ORDERS,
     Platform(
         "ga4",

@@ -28,8 +28,12 @@ class Platform:
     orders: bool = False
     # Rows that name no item are normal, so they are left out and are not bad.
     sparse: bool = False
-    # Statuses that mean that an order was not paid for, beyond `UNDONE`.
-    unpaid: tuple[str, ...] = ()
+    # Its own statuses of orders that do not count, beyond `UNDONE`.
+    undone: dict[str, str] = field(default_factory=dict)
+    # What to do about an export of orders that does not say what was in them.
+    without_items: str = ""
+    # The usual names of columns would give other events than its own do.
+    misleading: bool = False
     # An item that is known only by name is looked up among the catalogue's titles.
     titled: bool = False
     # Event ids are unique everywhere, and the same as those that a tracker sends live.
@@ -43,14 +47,21 @@ class Platform:
 
 
 # Statuses of orders that do not count, each with the report's word for it.
-REFUNDED = "refunded"
+REFUNDED, TEST = "refunded", "in test orders"
 UNDONE = {
     **dict.fromkeys(("refunded", "fullyrefunded", "returned", "chargeback"), REFUNDED),
     **dict.fromkeys(("voided", "void"), "voided"),
     **dict.fromkeys(("cancelled", "canceled", "trash"), "cancelled"),
     **dict.fromkeys(("failed", "declined", "expired"), "failed"),
     **dict.fromkeys(("draft", "checkoutdraft", "autodraft", "pendingpayment"), "unpaid"),
+    **dict.fromkeys(("test", "testorder"), TEST),
 }
+# Statuses of a line that was taken out of its order.
+REMOVED = ("removed", "restocked", "deleted")
+# What shops call the gateway that takes no money, as a regular expression.
+TEST_PAYMENT = r"(?i)bogus|\btest (payment|gateway|mode)|\bfor testing|^test$"
+# The names of a line that holds a tip.
+TIPS = ("tip", "gratuity", "trinkgeld", "pourboire", "propina", "mancia", "fooi", "gorjeta")
 # Anything else can be ordered now, be it as a back order.
 OUT_OF_STOCK = ("outofstock", "soldout", "discontinued", "0", "false", "no")
 # An item with a count of 0 can still be ordered under these policies.

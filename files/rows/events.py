@@ -1,6 +1,7 @@
 """Turns chunks of cells into checked events."""
 
 from collections.abc import Iterator
+from functools import partial
 
 import numpy as np
 import pyarrow as pa
@@ -15,8 +16,9 @@ from freshrank.files.columns.reading import Reading
 from freshrank.files.options import ReadOptions
 from freshrank.files.platforms.platform import REFUNDED
 from freshrank.files.report import BadFileError, Report, listing
-from freshrank.files.rows import orders
+from freshrank.files.rows import amounts, orders
 from freshrank.files.rows.identities import Identities
+from freshrank.models.arrays import F64
 from freshrank.store.records.events import (
     EVENT_SCHEMA,
     HINTS,
@@ -64,6 +66,7 @@ class EventRows:
         self._exact_types = native and report.columns.get("type") == "type"
         self._default_type = _default_type(options) or (PURCHASE if self._platform.orders else None)
         self._findings = Findings(self._platform)
+        self._columns = reading.by_name(table.names)[1]
         self._identities = Identities(table.names, reading, max_id_bytes, self._findings)
         self._statuses = orders.Statuses(self._platform)
         self.times = Times(options.date_order, report, native=native, micros=table.stored_layout)
@@ -74,12 +77,16 @@ class EventRows:
         """The good rows. The others are counted in the report."""
         chunks = self._table.chunks(self._reading.mapping)
         if self._platform.orders:
-            wide = self._platform.sparse or "status" in self._reading.mapping
+            roles = self._reading.mapping.keys()
+            shares = not roles.isdisjoint(amounts.OF_ORDERS)
+            wide = self._platform.sparse or "status" in roles or shares
             chunks = orders.whole_orders(shaping.windows(chunks, orders.WINDOW_ROWS * wide))
+            chunks = orders.unsplit(chunks) if shares else chunks
         return map(self._check, chunks)
 
     def _check(self, chunk: Chunk) -> pa.RecordBatch:
         report, unreadable = self._report, chunk.bad.copy()
+        tips = orders.tips(chunk, self._columns if self._platform.orders else {})
         self._identities.settle(chunk)
         user, item, over, event_id = (
             values.text(chunk, field, self._max_id_bytes)
@@ -91,6 +98,9 @@ class EventRows:
         kind = self._resolve(chunk, item, given, rating, over)
         timestamp = self.times.read(chunk)
         quantity, negative = quantities(chunk)
+        units = np.abs(np.asarray(quantity.fill_null(1)))
+        kept = orders.share_kept(chunk, partial(self._amount, chunk), units)
+        parts = truth(pc.not_equal(chunk.text("part of"), ""))
         columns = [
             user,
             item,
@@ -99,7 +109,7 @@ class EventRows:
             over,
             timestamp,
             event_id,
-            *self._details(chunk, quantity, kind),
+            *self._details(chunk, units, kept, ~(tips | parts | negative), kind),
         ]
         batch = pa.record_batch(columns, schema=EVENT_SCHEMA)
 
@@ -117,13 +127,15 @@ class EventRows:
         if self._platform.sparse:
             idle = ~present(item) | (self._platform.tracked & ~present(given))
             report.leave_out("with no item", skip(idle & ~unreadable))
+        report.leave_out("that are parts of another line", skip(parts))
         report.no_user += skip(~present(user) & ~unreadable)
         if not self._exact_types:
             keep_aside(refunds := means(given, REFUND), self._findings.refunds)
             report.returns += skip(refunds)
         report.returns += skip(negative)
         if self._platform.orders:
-            for reason, rows in self._statuses.undone(chunk, quantity).items():
+            undone = self._statuses.undone(chunk, quantity, kept) | {"with a tip": tips}
+            for reason, rows in undone.items():
                 keep_aside(rows, self._findings.undone)
                 keep_aside(rows & (reason == REFUNDED), self._findings.refunded)
                 report.leave_out(reason, skip(rows))
@@ -162,16 +174,27 @@ class EventRows:
         self._statuses.finish(report)
         return self._findings
 
-    def _details(self, chunk: Chunk, quantity: pa.Array, kinds: pa.Array) -> list[pa.Array]:
+    def _details(
+        self, chunk: Chunk, units: F64, kept: F64, goods: Mask, kinds: pa.Array
+    ) -> list[pa.Array]:
         """The columns after `id`. Purchases and refunds get a value from their price."""
         found = {name: self._detail(chunk, name) for name in _DETAILS}
-        if "price" in chunk.cells and (earning := means(kinds, PURCHASE, REFUND)).any():
-            price, discount = (self._detail(chunk, name) for name in ("price", "discount"))
-            total = np.asarray(price) * np.abs(np.asarray(quantity.fill_null(1)))
-            total = (total - np.asarray(discount.fill_null(0))).clip(0).round(VALUE_DIGITS)
+        priced = not chunk.cells.keys().isdisjoint(amounts.PRICED_BY)
+        if priced and (earning := means(kinds, PURCHASE, REFUND)).any():
+            total = amounts.earned(chunk, partial(self._amount, chunk), units, goods & earning)
+            total = (total * kept).round(VALUE_DIGITS)
             computed = pa.array(total, mask=~(earning & (total <= MAX_VALUE)))
             found["value"] = pc.coalesce(found["value"], computed)
         return list(found.values())
+
+    def _amount(self, chunk: Chunk, role: str) -> F64:
+        """With NaN where there is none. Some exports write a discount as negative."""
+        if role not in chunk.cells:
+            return np.full(len(chunk), np.nan)
+        if "discount" not in role:
+            return np.asarray(self._detail(chunk, role))
+        found = numbers(Chunk(chunk.lines, chunk.cells), role, 0, np.inf, amounts.parse_discount)
+        return np.asarray(pc.abs(found))
 
     def _detail(self, chunk: Chunk, field: str) -> pa.Array:
         """A column may have such a name by chance, so a cell that does not fit is only left out,

@@ -1,20 +1,34 @@
 """Order lines: what they inherit from their order, and which of them count."""
 
-from collections.abc import Iterable, Iterator
+import re
+from collections.abc import Callable, Iterable, Iterator
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
 from freshrank.files.cells import shaping
-from freshrank.files.cells.table import Chunk, Mask, present, truth
-from freshrank.files.columns.names import plain
-from freshrank.files.platforms.platform import UNDONE, Platform
+from freshrank.files.cells.table import Broken, Chunk, Mask, present, truth, where
+from freshrank.files.cells.values import TRUTH
+from freshrank.files.columns.names import plain, word
+from freshrank.files.platforms.platform import REMOVED, TEST, TEST_PAYMENT, TIPS, UNDONE, Platform
 from freshrank.files.report import MAX_LISTED, Report, listing
+from freshrank.models.arrays import F64
 
 # The lines of an order need not follow each other, so long as they are about this near.
 WINDOW_ROWS = 250_000
-_OF_THE_ORDER = ("user", "visitor", "timestamp", "time of day", "status", "cancelled")
+_OF_THE_ORDER = (
+    "user",
+    "visitor",
+    "timestamp",
+    "time of day",
+    "status",
+    "cancelled",
+    "test",
+    "payment",
+)
+_LONGEST_ORDER = 10_000
+_CHANGED_BY = ("quantity kept", "quantity refunded", "quantity cancelled")
 _ANY_ORDER_HAS = ("basket", "user", "visitor", "timestamp")
 
 
@@ -36,14 +50,56 @@ def whole_orders(chunks: Iterable[Chunk]) -> Iterator[Chunk]:
         yield chunk
 
 
+def unsplit(chunks: Iterable[Chunk]) -> Iterator[Chunk]:
+    """Moves each chunk's last order into the next one, where it may go on."""
+    held: list[Chunk] = []
+    for chunk in chunks:
+        if "basket" not in chunk.cells or chunk.bad.any() or not len(chunk):
+            yield from (*held, chunk)
+            held = []
+            continue
+        lines = shaping.joined([*held, chunk])
+        baskets = shaping.codes(lines.cells["basket"][-_LONGEST_ORDER:])
+        start = len(lines) - int(np.argmax(np.r_[baskets[::-1] != baskets[-1], True]))
+        held = [lines.take(np.arange(start, len(lines)))]
+        held[0].broken = Broken()
+        yield lines.take(np.arange(start))
+    yield from held
+
+
+def tips(chunk: Chunk, columns: dict[str, str]) -> Mask:
+    """The lines that go by name for want of an id, and whose name is that of a tip."""
+    found, wanting = np.zeros(len(chunk), bool), np.ones(len(chunk), bool)
+    for role in shaping.chain(chunk, "item"):
+        if wanting.any() and word(columns.get(role, "")).endswith(("name", "title", "description")):
+            found |= wanting & truth(pc.is_in(pc.utf8_lower(chunk.text(role)), pa.array(TIPS)))
+        wanting &= ~present(chunk.cells[role])
+    return found & ~_is_true(chunk, "shipped") if found.any() else found
+
+
+def _is_true(chunk: Chunk, role: str) -> Mask:
+    return where(chunk.text(role), lambda cell: TRUTH.get(cell.lower()))
+
+
+def share_kept(chunk: Chunk, amount: Callable[[str], F64], quantity: F64) -> F64:
+    """How much of each line was not refunded or removed since it was ordered."""
+    if chunk.cells.keys().isdisjoint(_CHANGED_BY):
+        return np.ones(len(chunk))
+    kept, *gone = map(amount, _CHANGED_BY)
+    kept = np.fmin(kept, quantity - np.nansum(gone, axis=0))
+    share = np.ones(len(chunk))
+    np.divide(kept.clip(0), quantity, out=share, where=quantity > 0)
+    return share
+
+
 class Statuses:
     """Tells the lines that do not count, and remembers the statuses of those that do."""
 
     def __init__(self, platform: Platform) -> None:
-        self._reasons = UNDONE | dict.fromkeys(platform.unpaid, "unpaid")
+        self._reasons = UNDONE | platform.undone
         self._counted: dict[str, None] = {}
 
-    def undone(self, chunk: Chunk, quantity: pa.Array) -> dict[str, Mask]:
+    def undone(self, chunk: Chunk, quantity: pa.Array, kept: F64) -> dict[str, Mask]:
         """The rows that each reason applies to. A row may have several."""
         found: dict[str, Mask] = {}
         nothing = np.zeros(len(chunk), bool)
@@ -55,9 +111,16 @@ class Statuses:
                 elif status and len(self._counted) <= MAX_LISTED:
                     self._counted[status] = None
             found = {why: truth(pc.is_in(statuses, pa.array(s))) for why, s in by_reason.items()}
-        if "cancelled" in chunk.cells:
-            dated = truth(pc.not_equal(chunk.text("cancelled"), ""))
-            found["cancelled"] = found.get("cancelled", nothing) | dated
+
+        def add(reason: str, role: str, test: Callable[[str], object]) -> None:
+            if role in chunk.cells:
+                found[reason] = found.get(reason, nothing) | where(chunk.text(role), test)
+
+        add("cancelled", "cancelled", bool)
+        add(TEST, "test", lambda cell: TRUTH.get(cell.lower()))
+        add(TEST, "payment", re.compile(TEST_PAYMENT).search)
+        add("removed", "line status", lambda cell: plain(cell) in (*REMOVED, *UNDONE))
+        found["removed"] = found.get("removed", nothing) | (kept == 0)
         return found | {"with quantity 0": truth(pc.equal(quantity, 0))}
 
     def finish(self, report: Report) -> None:

@@ -26,13 +26,6 @@ _LIKELY = {
 }
 
 
-def _first_cells(table: Table, positions: list[int]) -> pa.Table:
-    """These columns at the start of the table, each named by its position."""
-    chunk = next((c for c in table.chunks({str(at): at for at in positions}) if len(c)), None)
-    empty = pa.array([], pa.string())
-    return pa.table({str(at): chunk.text(str(at)) if chunk else empty for at in positions})
-
-
 def _count_from_one(values: list[str]) -> bool:
     return len(values) <= _LONGEST_ORDER and {*values} == {str(n + 1) for n in range(len(values))}
 
@@ -46,7 +39,7 @@ def line_numbers(table: Table, options: ReadOptions, report: Report) -> int | No
     other = read_columns(table, EVENT_FIELDS, options, position).mapping.get("item")
     if other is None or other == position:
         return None
-    cells = _first_cells(table, [position, other]).drop_null()
+    cells = pa.table([*table.first_cells([position, other]).values()], ["a", "b"]).drop_null()
     ours, theirs = (pc.unique(column).to_pylist() for column in cells.columns)
     pairs = len(cells.group_by(cells.column_names, use_threads=False).aggregate([]))
     # An item has one id, but stands on any line of an order.
@@ -132,14 +125,14 @@ class Variety:
 def _better_column(table: Table, unused: list[int], field: str, distinct: int) -> str | None:
     """A column with more values than `distinct`, which repeat as users and items do."""
     positions, ranked = unused[:_MOST_CANDIDATES], []
-    cells = _first_cells(table, positions)
+    cells = table.first_cells(positions)
     for position in positions:
-        column, name = cells[str(position)], table.names[position]
+        column, name = cells[position], table.names[position]
         count = pc.count_distinct(column).as_py()
         likely = bool(_LIKELY[field].search(word(name)))
         if count > distinct and column.null_count < len(column) / 2:
             repeating = count <= len(column) / 2
-            measures = pc.match_substring_regex(column, r"^[-\d]+[-.,/:]\d").chunk(0).true_count
+            measures = pc.match_substring_regex(column, r"^[-\d]+[-.,/:]\d").true_count
             if (likely or repeating) and measures < len(column) / 2:
                 ranked.append((likely, repeating, count, -position, name))
     return max(ranked)[-1] if ranked else None

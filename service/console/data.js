@@ -5,10 +5,18 @@ import { percent } from "./format.js";
 import { Upload } from "./upload.js";
 
 let imported = false;
+let cards = [];
 
 function add(files) {
-  for (const file of files)
-    byId("uploads").append(new Upload(file, () => (imported = true)).element);
+  cards = cards.filter((card) => card.element.isConnected);
+  for (const file of files) {
+    const refused = cards.find((card) => card.awaits(file));
+    if (refused) refused.read(file);
+    else {
+      cards.push(new Upload(file, () => (imported = true)));
+      byId("uploads").append(cards.at(-1).element);
+    }
+  }
 }
 
 function nextStep({ events, jobs, model }) {

@@ -5,18 +5,45 @@ import { count, plural } from "./format.js";
 
 const PLAIN_KINDS = ["events", "a catalogue"];
 
+/** The labels of a card's controls, by option. A column's box has the name of its field. */
+export const LABELS = {
+  catalogue: "This is a catalogue of items, not events",
+  skip_bad_rows: "Skip bad rows",
+  date_order: "Date order",
+  event_type: "Default event type",
+  header: "Header row",
+  delimiter: "Delimiter",
+  encoding: "Encoding",
+  sheet: "Sheet",
+  member: "File in the archive",
+  platform: "Platform",
+};
+const TICKED = ["catalogue", "skip_bad_rows"];
+const FLAG = /([Gg]ive )?(?<!\S)--([a-z-]+)(?: ('.*?'|".*?"|\d+|none|baskets|purchase|cp1251)(?!\w))?/g;
+
+function control(flag, give, name, value) {
+  const option = name.replaceAll("-", "_");
+  const label = LABELS[option] ?? option.match(/^(\w+)_column$/)?.[1];
+  if (!label) return flag;
+  if (TICKED.includes(option)) return `${give ? "tick " : ""}“${label}”`;
+  const box = `the “${label}” box`;
+  if (!value) return give ? `fill in ${box}` : box;
+  const typed = `“${value.replace(/^(['"])(.*)\1$/, "$2")}”`;
+  return give ? `type ${typed} into ${box}` : `${typed} in ${box}`;
+}
+
 /** The service words its remedies for the command line. Here they name the card's controls. */
-export const reworded = (detail) =>
-  detail
-    .replace(/^body: (?=line|found|no file|the |--|\d)/, "")
-    .replace(/^body: /, "This file ")
-    .replace(/^./, (letter) => letter.toUpperCase())
-    .replace("give --skip-bad-rows", "tick “Skip bad rows”")
+const remedied = (text) =>
+  text
     .replace("give --date-order dmy or --date-order mdy", "choose the date order")
-    .replace(/give --(\w+)-column ('.*?')/g, "type $2 into the “$1” box")
-    .replace(/give --platform (\w+)/, "type “$1” into the “Platform” box")
-    .replace("--member", "“File in the archive”")
-    .replace(/--(\w+)-column/g, "the “$1” box");
+    .replace(/, or serve it by --items| or --encoding shift_jis/, "")
+    .replace(FLAG, control);
+
+export const reworded = (detail) =>
+  remedied(detail)
+    .replace(/^body: (?=line|found|no file|the |“|\d|[A-Z])/, "")
+    .replace(/^body: /, "This file ")
+    .replace(/^./, (letter) => letter.toUpperCase());
 
 function sample(rows) {
   const names = [...new Set(rows.flatMap(Object.keys))];
@@ -67,7 +94,7 @@ export function findings(report, boxed) {
     count(line),
     column,
     h("code", {}, value),
-    cause,
+    remedied(cause),
   ]);
   return [
     report.rows + report.skipped > 0 &&

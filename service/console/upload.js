@@ -1,16 +1,23 @@
 // One file's card: a dry run, the choices that change how it is read, and the import.
 
 import { call } from "./api.js";
-import { fill, h, notice, turns } from "./dom.js";
+import { byId, fill, h, notice, turns } from "./dom.js";
 import { count, plural, size } from "./format.js";
-import { findings, reworded } from "./reading.js";
+import { findings, LABELS, reworded } from "./reading.js";
 
 const EVENT_FIELDS =
-  "user item type rating timestamp basket quantity price value status over id".split(" ");
+  "user item type rating timestamp basket quantity price discount value status over id via".split(" ");
 const ITEM_FIELDS = ["item", "title", "categories", "hidden"];
 const REQUIRED = ["user", "item"];
 const PREVIEW_BYTES = 2000;
 const PREVIEW_LINES = 4;
+const CHANGED = "This file has changed on disk, or is gone.";
+
+const isReadable = (file) =>
+  file
+    .slice(0, 1)
+    .arrayBuffer()
+    .then(Boolean, () => false);
 
 const field = (label, control) => h("label", { class: "field" }, label, control);
 const input = (name, placeholder) =>
@@ -21,15 +28,16 @@ const select = (name, choices) =>
     { name },
     Object.entries(choices).map(([value, text]) => h("option", { value }, text)),
   );
-const checkbox = (name, label) =>
-  h("label", { class: "check" }, h("input", { type: "checkbox", name, value: "true" }), label);
+const checkbox = (name) =>
+  h("label", { class: "check" }, h("input", { type: "checkbox", name, value: "true" }), LABELS[name]);
 
 export class Upload {
   #turn = turns();
+  #importing = false;
 
   constructor(file, onImported) {
-    Object.assign(this, { file, onImported });
-    this.about = h("span", { class: "note" }, size(file.size));
+    this.onImported = onImported;
+    this.about = h("span", { class: "note" });
     this.preview = h("pre", { hidden: true, "aria-label": "The file's first lines" });
     this.columns = h("div", { class: "fields" });
     this.result = h("div", { class: "stack", role: "status" });
@@ -41,11 +49,12 @@ export class Upload {
     this.controls = h("fieldset", { class: "stack" }, this.preview, this.#choices());
     this.footer = h(
       "div",
-      { class: "heading" },
-      checkbox("skip_bad_rows", "Skip bad rows"),
+      // Leaving a box starts a check, which would move these from under the pointer.
+      { class: "heading", onmousedown: (event) => event.preventDefault() },
+      checkbox("skip_bad_rows"),
       this.button,
     );
-    const remove = h(
+    this.close = h(
       "button",
       { class: "small", type: "button", onclick: () => this.element.remove() },
       "Close",
@@ -56,16 +65,34 @@ export class Upload {
         class: "card stack upload",
         "aria-label": file.name,
         onchange: (event) => this.#changed(event),
+        oninput: () => this.#offer("Import"),
         onsubmit: (event) => event.preventDefault(),
       },
-      h("div", { class: "heading" }, h("div", {}, h("h2", {}, file.name), this.about), remove),
+      h("div", { class: "heading" }, h("div", {}, h("h2", {}, file.name), this.about), this.close),
       this.controls,
       this.result,
       this.footer,
     );
     this.#layColumns();
+    this.read(file);
+  }
+
+  /** Whether this card still waits for a file of that name, as when it has been corrected. */
+  awaits({ name }) {
+    return this.refused && !this.#importing && name === this.file.name;
+  }
+
+  read(file) {
+    this.file = file;
+    this.button.disabled = true;
+    fill(this.about, size(file.size));
     this.#showPreview();
-    this.#check(true);
+    this.#check(!this.#catalogue.checked);
+  }
+
+  #offer(text, enabled = true) {
+    this.button.disabled = !enabled;
+    fill(this.button, text);
   }
 
   get #catalogue() {
@@ -73,19 +100,13 @@ export class Upload {
   }
 
   #choices() {
+    const detected = ["delimiter", "encoding", "sheet", "member", "platform"];
     const more = [
-      field(
-        "Date order",
-        select("date_order", { "": "Detect", dmy: "Day first", mdy: "Month first" }),
-      ),
-      field("Default event type", input("event_type", "view")),
-      field("Header row", select("header", { "": "Detect", yes: "Yes", no: "No" })),
-      field("Delimiter", input("delimiter", "Detect")),
-      field("Encoding", input("encoding", "Detect")),
-      field("Sheet", input("sheet", "Detect")),
-      field("File in the archive", input("member", "Detect")),
-      field("Platform", input("platform", "Detect")),
-    ];
+      select("date_order", { "": "Detect", dmy: "Day first", mdy: "Month first" }),
+      input("event_type", "view"),
+      select("header", { "": "Detect", yes: "Yes", no: "No" }),
+      ...detected.map((name) => input(name, "Detect")),
+    ].map((control) => field(LABELS[control.name], control));
     this.more = h(
       "details",
       {},
@@ -93,7 +114,7 @@ export class Upload {
       h("div", { class: "fields" }, more),
     );
     return [
-      checkbox("catalogue", "This is a catalogue of items, not events"),
+      checkbox("catalogue"),
       h(
         "p",
         { class: "note" },
@@ -131,19 +152,25 @@ export class Upload {
   }
 
   #changed({ target }) {
+    if (this.#importing || this.controls.hidden) return;
     if (target === this.#catalogue) this.#layColumns();
     this.#check();
   }
 
   /** The service's answer, or its problem with `error` set. Either may hold a `report`. */
-  #post(query) {
+  async #post(query) {
     const chosen = [...new FormData(this.element)].filter(([, value]) => value);
     const options = { query: { ...Object.fromEntries(chosen), ...query }, body: this.file };
-    return call("POST", "v1/admin/import", options).catch((error) => ({ ...error.problem, error }));
+    try {
+      return await call("POST", "v1/admin/import", options);
+    } catch (error) {
+      // A browser will not send a file that has changed since it was chosen.
+      const stale = error.status === 0 && !(await isReadable(this.file));
+      return stale ? { error: new Error(CHANGED), stale } : { ...error.problem, error };
+    }
   }
 
   #wait(text) {
-    this.button.disabled = true;
     fill(
       this.result,
       h("div", {}, h("p", { class: "note" }, text), h("progress", { "aria-label": text })),
@@ -154,42 +181,33 @@ export class Upload {
     const isLatest = this.#turn();
     this.#wait("Checking every row…");
     let answer = await this.#post({ dry_run: true });
-    if (guessKind && answer.error && answer.report?.format && !answer.report.columns.user) {
-      const asItems = await this.#post({ dry_run: true, catalogue: true });
-      const { item, title, categories } = asItems.report?.columns ?? {};
-      if (isLatest() && item && (title || categories)) {
-        answer = asItems;
-        this.#catalogue.checked = true;
-        this.#layColumns();
-      }
+    if (guessKind && isLatest() && answer.error?.message.includes("give --catalogue")) {
+      this.#catalogue.checked = true;
+      this.#layColumns();
+      answer = await this.#post({ dry_run: true });
     }
     if (isLatest()) this.#show(answer);
   }
 
-  #show({ report, error }) {
+  #show({ report, error, stale }) {
+    this.refused = Boolean(error);
     // With no report the fault is not in how the file reads, so trying again may help.
-    const retry = error &&
-      !report && [
-        " ",
-        h(
-          "button",
-          { class: "small", type: "button", onclick: () => this.#check() },
-          "Check again",
-        ),
-      ];
+    const [text, onclick] =
+      report || stale
+        ? ["Choose the file again", () => byId("files").click()]
+        : ["Check again", () => this.#check()];
+    const again = h("button", { class: "small", type: "button", onclick }, text);
     fill(
       this.result,
-      error && notice("bad", reworded(error.message), retry),
+      error && notice("bad", reworded(error.message), " ", again),
       report && findings(report, this.#fields),
     );
-    // Even a file of which no row is stored may cancel purchases.
-    this.button.disabled = Boolean(error) || !(report.rows + report.skipped - report.bad);
-    fill(
-      this.button,
-      error
-        ? "Import"
-        : `Import ${plural(report.rows, this.#catalogue.checked ? "item" : "event")}`,
-    );
+    if (error) this.#offer("Import", false);
+    else {
+      // Even a file of which no row is stored may cancel purchases.
+      const rows = plural(report.rows, this.#catalogue.checked ? "item" : "event");
+      this.#offer(`Import ${rows}`, report.rows + report.skipped > report.bad);
+    }
     if (/--(date-order|encoding|delimiter|header|sheet|member|platform)/.test(error?.message))
       this.more.open = true;
     if (!report) return;
@@ -207,12 +225,17 @@ export class Upload {
     }
   }
 
+  #lock(locked) {
+    this.#importing = this.controls.disabled = this.footer.inert = this.close.disabled = locked;
+  }
+
   async #import() {
     const pending = this.#post({});
-    this.#wait("Importing…");
-    this.controls.disabled = this.footer.inert = true;
+    this.#turn();
+    this.#wait("Importing… This card stays open until it has the result.");
+    this.#lock(true);
     const answer = await pending;
-    this.controls.disabled = this.footer.inert = false;
+    this.#lock(false);
     if (answer.error) return this.#show(answer);
     const { imported, already_stored: repeated, too_old: old, refunded, report } = answer;
     const sentences = [
@@ -223,14 +246,15 @@ export class Upload {
       report.skipped > 0 && ` Left out: ${count(report.skipped)}.`,
     ];
     this.controls.hidden = this.footer.hidden = true;
+    this.refused = false;
     // Some things show only once the file meets what is stored.
-    const later = report.notes.filter((note) => !this.notes.includes(note));
+    const later = report.notes.filter((note) => !this.notes?.includes(note));
     fill(
       this.result,
       notice("good", sentences),
-      later.map((note) => h("p", { class: "note" }, note)),
+      later.map((note) => h("p", { class: "note" }, reworded(note))),
     );
-    this.element.querySelector("button").focus({ preventScroll: true });
+    this.close.focus({ preventScroll: true });
     this.onImported();
   }
 }

@@ -3,7 +3,6 @@
 import asyncio
 import tempfile
 import time
-from pathlib import Path
 from typing import Annotated
 
 import msgspec
@@ -17,7 +16,7 @@ from freshrank.service.context import Ctx
 from freshrank.service.http import answers
 from freshrank.service.http.bodies import chunks
 from freshrank.service.http.problems import ProblemError
-from freshrank.service.routes import make_router
+from freshrank.service.routes import make_router, written
 from freshrank.service.uploads import import_upload
 from freshrank.store.records.events import records
 from freshrank.store.records.fields import Fields
@@ -55,7 +54,7 @@ def _no_space(task: str, error: OSError) -> ProblemError:
 
 @router.post(
     "/import",
-    response_model=Imported,
+    **written(Imported),
     openapi_extra={"requestBody": {"content": {"application/octet-stream": _FILE}}},
 )
 async def import_file(
@@ -66,7 +65,7 @@ async def import_file(
         raise ProblemError(422, "body: is a form; send the file itself, as curl --data-binary does")
     await context.state()
     try:
-        with tempfile.NamedTemporaryFile(prefix="freshrank-upload-") as upload:
+        with tempfile.TemporaryFile() as upload:  # it has no name, so no kill leaves it behind
             async for piece in chunks(
                 request, context.settings.max_import_bytes, "max_import_bytes"
             ):
@@ -77,16 +76,16 @@ async def import_file(
             options = ReadOptions(**query.model_dump(include=set(ReadOptions.model_fields)))
             answer = await import_upload(
                 context,
-                Path(upload.name),
+                upload,
                 options,
                 catalogue=query.catalogue,
                 dry_run=query.dry_run,
             )
     except OSError as error:
         raise _no_space("hold the upload", error) from None
-    if query.wait and answer["position"]:
-        await context.reached(parse_position(answer["position"]))
-    return answers.json(answer)
+    if query.dry_run:
+        return answers.json(answer)
+    return await context.stored(parse_position(answer.pop("position")), query.wait, **answer)
 
 
 @router.get(

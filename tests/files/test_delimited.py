@@ -164,3 +164,60 @@ def test_an_order_number_is_not_an_event_id(events):
     assert [row[6] for row in events(content)[0]] == [None, None]
     assert [row[6] for row in events(content, id_column="id")[0]] == ["77", "77"]
     assert events("event_id,user,item\ne1,ann,a\n")[0][0][6] == "e1"
+
+
+@pytest.mark.parametrize(
+    "title", ['Called "Nook" by us, oiled', '12", oiled', 'Size 12"', 'a\\"b', 'two\n"lines"']
+)
+@pytest.mark.parametrize("escape", [None, "\\"])
+def test_quotes_may_be_doubled_or_escaped(items, title, escape):
+    out = io.StringIO()
+    writer = csv.writer(out, doublequote=not escape, escapechar=escape, quoting=csv.QUOTE_ALL)
+    writer.writerows(
+        [["sku", "title", "price", "note"], ["a", title, 25, None], ["b", "B", 5, "x"]]
+    )
+    rows, report = items(out.getvalue())
+    assert [row[:2] for row in rows] == [("a", title), ("b", "B")]
+    assert report.sample[0]["attributes"] == {"price": 25}
+
+
+def test_a_backslash_may_end_a_quoted_cell(events):
+    assert [row[1] for row in events('user,item\nu,"C:\\a\\"\nu,"b"\n')[0]] == ["C:\\a\\", "b"]
+
+
+@pytest.mark.parametrize("cell", ['"Called "Nook" by us, oiled"', "Nook, oiled"])
+def test_columns_never_shift_into_an_empty_last_cell(refusal, cell):
+    report = refusal(f"user,item,type,note\nu,a,view,\nu,{cell},view,\nu,b,view,x\n").report
+    assert [row.line for row in report.bad_rows] == [3]
+
+
+def test_a_no_break_space_in_an_id_is_a_space(events, items):
+    assert events("user,item\na\u00a0b,TEA\u202f1\n")[0][0][:2] == ("a b", "TEA 1")
+    assert items("sku,title\nTEA\u00a01,Tea\n")[0][0][0] == "TEA 1"
+
+
+def test_the_preview_has_a_last_row_that_lacks_its_line_end(events, items):
+    assert [row["item"] for row in events("user,item\nu,a\nu,b")[1].sample] == ["a", "b"]
+    assert [row["item"] for row in items("sku,title\na,A\nb,B")[1].sample] == ["a", "b"]
+
+
+@pytest.mark.parametrize(
+    ("start", "row"),
+    [
+        ("user,item,rating\n", "x\n"),
+        ("user,item,rating\n", "u,a,five\n"),
+        ("order_id,status,user,item\n", '"x\n'),
+        ('{"user":"u","item":"a"}\n', "{\n"),
+    ],
+)
+def test_a_file_of_bad_rows_is_not_read_to_its_end(
+    events, refusal, small_blocks, monkeypatch, start, row
+):
+    monkeypatch.setattr("freshrank.files.reader.MAX_BAD", 100)
+    monkeypatch.setattr("freshrank.files.rows.orders.WINDOW_ROWS", 100)
+    monkeypatch.setattr("freshrank.files.formats.delimited.MAX_ROW_BYTES", 200)
+    error = refusal(start + row * 2000)
+    assert "there are over 100" in str(error)
+    assert [bad.line for bad in error.report.bad_rows] == list(range(2, 22))
+    assert error.report.bad < 500
+    assert events(start + row * 2000, skip_bad_rows=True)[1].bad == 2000

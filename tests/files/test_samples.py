@@ -66,6 +66,20 @@ def test_woocommerce_orders(read, name, items, left_out):
     assert (len(distinct(rows, "item")), report.left_out) == (items, left_out)
 
 
+@pytest.mark.parametrize(
+    ("name", "lines"),
+    [
+        ("shopify_orders_discount.csv", [("#1001", "TEE-M", 20), ("#1002", "TEE-M", 20)]),
+        ("bigcommerce_orders.csv", [("186", "TEE-S", 40), ("186", "MUG", 9)]),
+        ("magento_order_items.csv", [("000000001", "TEE-S", 40)]),
+    ],
+)
+def test_what_each_line_earned(read, name, lines):
+    rows, _ = read(name)
+    assert [(row["basket"], row["item"], row["value"]) for row in rows] == lines
+    assert distinct(rows, "type") == {"purchase"}
+
+
 def test_baskets_are_refused_with_a_remedy_that_works(read):
     with pytest.raises(BadFileError, match=r"items of one basket.*--platform baskets"):
         read("baskets_one_per_line.csv")

@@ -19,11 +19,12 @@ def test_a_dry_run_answers_without_redis_and_says_what_it_left_unchecked(tmp_pat
     (path := tmp_path / "upload").write_text("user,item\nann,a\n")
     replica, settings = Replica(tmp_path), Settings(redis_url=f"unix://{tmp_path}/none")
     with (
+        path.open("rb") as file,
         embedded.shops(settings, replica) as (shop,),
         contextlib.closing(Host(settings, replica, [shop], threading.Event())) as host,
     ):
         context = Context(host, shop)
-        upload = import_upload(context, path, ReadOptions(), catalogue=False, dry_run=True)
+        upload = import_upload(context, file, ReadOptions(), catalogue=False, dry_run=True)
         report = asyncio.run(upload)["report"]
     assert report["rows"] == 1
     assert "ids were not compared" in report["notes"][-1]
@@ -44,3 +45,26 @@ def test_an_import_keeps_pace_again_once_a_stalled_updater_moves(monkeypatch):
     state.position = clock.rate = 1
     pace(0.0, 110)
     assert state.position == 100
+
+
+def test_an_upload_has_no_name_that_a_kill_could_leave_behind(local, tmp_path, monkeypatch):
+    service, found, store = local(), [], uploads.import_events
+    (folder := tmp_path / "temporary").mkdir()
+    monkeypatch.setattr("tempfile.tempdir", str(folder))
+
+    def look_and_store(*arguments, **options):
+        found.append(list(folder.iterdir()))
+        return store(*arguments, **options)
+
+    monkeypatch.setattr(uploads, "import_events", look_and_store)
+    assert service.http.post("/v1/admin/import", content="user,item\nann,a\n").status_code == 200
+    assert found == [[]]
+
+
+def test_an_import_whose_wait_times_out_is_202(local, monkeypatch):
+    service = local("--wait-timeout-s", 0.05)
+    reached = Context.reached
+    monkeypatch.setattr(Context, "reached", lambda self, position: reached(self, position + 1))
+    response = service.http.post("/v1/admin/import", content="user,item\nann,a\n")
+    assert (response.status_code, response.json()["imported"]) == (202, 1)
+    assert service.http.post("/v1/admin/import?dry_run=true", content="").status_code == 200

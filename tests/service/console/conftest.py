@@ -51,7 +51,9 @@ class Page:
         """No script failed, the policy blocked nothing, and no request went elsewhere."""
         self.driver.get("about:blank")
         logged = [entry["message"] for entry in self.driver.get_log("browser")]
-        refusal = r"/v1/\S+ - Failed to load resource: (.* status of 4|net::ERR_CONNECTION)"
+        refusal = (
+            r"/v1/\S+ - Failed to load resource: (.* status of 4|net::ERR_(CONNECTION|UPLOAD))"
+        )
         assert [line for line in logged if not re.search(refusal, line)] == []
         traffic = [json.loads(e["message"])["message"] for e in self.driver.get_log("performance")]
         urls = [e["params"]["request"]["url"] for e in traffic if "request" in e["params"]]
