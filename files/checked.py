@@ -10,18 +10,11 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 import xxhash
 
+from freshrank.files.cells.table import renamed
 from freshrank.files.options import ReadOptions
 from freshrank.files.platforms.events import EVENTS
 from freshrank.files.platforms.platform import Platform
 from freshrank.files.report import Report
-
-
-def renamed(cells: pa.Array, ids: dict[str, str]) -> pa.Array:
-    if not ids:
-        return cells
-    coded = cells.dictionary_encode()
-    texts = [ids.get(text, text) for text in coded.dictionary.to_pylist()]
-    return pa.array(texts, pa.string()).take(coded.indices)
 
 
 @dataclass
@@ -33,7 +26,7 @@ class Findings:
     numbered_lines: bool = False
     # The fields that an import by the usual names of columns alone would have stored otherwise.
     overlooked: set[str] = field(default_factory=set)
-    # For each id that held an unusual space, how the file wrote it.
+    # For each id that was read as it looks, how the file wrote it.
     respelt: dict[str, str] = field(default_factory=dict)
     # The user that each visitor turned out to be.
     users: dict[str, str] = field(default_factory=dict)

@@ -55,6 +55,14 @@ def where(cells: pa.Array, test: Callable[[str], object]) -> Mask:
     return truth(pc.is_in(cells, pa.array(passing))) if passing else np.zeros(len(cells), bool)
 
 
+def renamed(cells: pa.Array, ids: dict[str, str]) -> pa.Array:
+    if not ids:
+        return cells
+    coded = cells.dictionary_encode()
+    texts = [ids.get(text, text) for text in coded.dictionary.to_pylist()]
+    return pa.array(texts, pa.string()).take(coded.indices)
+
+
 _encode = msgspec.json.Encoder(enc_hook=str, decimal_format="number").encode
 
 
@@ -199,7 +207,7 @@ class Table(ABC):
     packed: Collection[int] = ()
     # There is no header, so a column that is missing now may still appear.
     open_ended = False
-    # For each id that held an unusual space, how the file wrote it.
+    # For each id that was read as it looks, how the file wrote it.
     respelt: dict[str, str] | None = None
     # The first rows of a table that has no header, whose columns are told by their content.
     unnamed_rows: list[list[str]] | None = None

@@ -132,7 +132,7 @@ class _Unused:
         return {"type": found[0]} if found else {}
 
     def _numeric(self, at: int) -> bool:
-        return not self.cells[at] or _mostly(self.cells[at], lambda c: _number(c) is not None)
+        return sum(_number(cell) is not None for cell in self.cells[at]) >= len(self.cells[at]) / 2
 
     def money(self) -> list[int]:
         """Sums come before prices. An amount of 1, 2 or 3 is a quantity."""

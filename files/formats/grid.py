@@ -9,13 +9,15 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from freshrank.files.cells.table import ELSE, ID_FIELDS, Chunk, Mapping, Mask, Table, truth
+from freshrank.files.cells.table import ELSE, ID_FIELDS, Chunk, Mapping, Mask, Table, renamed, truth
 from freshrank.files.columns.layout import Layout, Row
 from freshrank.files.report import Report
 
 PADDING = " \t\r\n\0\u00a0\u2007\u202f\u3000\ufeff"
 # How databases, R, pandas and spreadsheets write an empty cell.
 _NOTHING = ["", "NA", "N/A", "n/a", "#N/A", "NULL", "null", "None", "\\N"]
+_NO_VALUE = [*_NOTHING, "NaN", "nan"]
+_NO_ID = [*_NO_VALUE, "#DIV/0!", "#REF!", "#VALUE!", "#NAME?", "#NUM!"]
 _EMPTY = {"title": [""], "rating": _NOTHING, "timestamp": [*_NOTHING, "NaT"]}
 _ODD_SPACE = "[\u00a0\u2007\u202f]"
 _MAX_RESPELT = 100_000
@@ -66,26 +68,28 @@ class Grid(Table):
             cells = pc.utf8_trim(chunk.cells[field], PADDING)
             if field in ("title", "categories"):
                 cells = _composed(cells)
-            elif field.partition(ELSE)[0] in ID_FIELDS:
-                cells = self._plain_spaces(cells)
+            if is_id := field.partition(ELSE)[0] in (*ID_FIELDS, "type"):
+                cells = self._as_they_look(cells)
             if blank.any():
                 blank &= truth(pc.equal(cells, ""))
             if header.any():
                 header &= truth(pc.equal(cells, self.names[position]))
-            empty = pc.is_in(cells, pa.array(_EMPTY.get(field, [*_NOTHING, "NaN", "nan"])))
+            empty = pc.is_in(cells, pa.array(_EMPTY.get(field, _NO_ID if is_id else _NO_VALUE)))
             chunk.cells[field] = pc.if_else(empty, None, cells) if empty.true_count else cells
         if blank.any():
             blank &= truth(pc.equal(pc.utf8_trim(chunk.cells["first"], PADDING), ""))
         return _keep(chunk, ~(blank | header))
 
-    def _plain_spaces(self, ids: pa.Array) -> pa.Array:
-        """A no-break space comes of copying from a page, and cannot be told from a plain one."""
+    def _as_they_look(self, ids: pa.Array) -> pa.Array:
+        """Nobody can see a no-break space, or that an accent is stored apart from its letter."""
         if not pc.string_is_ascii(ids).false_count:
             return ids
-        odd = pc.unique(ids.filter(pc.match_substring_regex(ids, _ODD_SPACE))).to_pylist()
+        odd = pc.unique(ids.filter(pc.match_substring_regex(ids, rf"{_ODD_SPACE}|\pM"))).to_pylist()
+        plain = {text: unicodedata.normalize("NFC", re.sub(_ODD_SPACE, " ", text)) for text in odd}
+        plain = {written: text for written, text in plain.items() if written != text}
         if len(self.respelt) < _MAX_RESPELT:
-            self.respelt |= {re.sub(_ODD_SPACE, " ", text): text for text in odd}
-        return pc.replace_substring_regex(ids, _ODD_SPACE, " ") if odd else ids
+            self.respelt |= {text: written for written, text in plain.items()}
+        return renamed(ids, plain)
 
     def _without_totals(self, chunk: Chunk) -> Chunk:
         if not len(chunk):

@@ -9,8 +9,8 @@ from typing import Any
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from freshrank.files.cells.table import truth
-from freshrank.files.checked import CheckedFile, renamed
+from freshrank.files.cells.table import renamed, truth
+from freshrank.files.checked import CheckedFile
 from freshrank.files.importing.keys import StoredKeys, first_keys, row_keys
 from freshrank.files.importing.overlap import rows_where, some_of
 from freshrank.files.importing.spill import Bits
@@ -19,12 +19,13 @@ from freshrank.store.records.vocabulary import VIEW
 
 # So many rows in a row do not all repeat earlier ones by chance.
 _BEYOND_CHANCE = 1000
+_TEXTS = ("user", "item", "type", "over", "id", "basket")
 
 
 def _as_read(file: CheckedFile, kind: str | None, untimed_until: int) -> Iterator[Any]:
     for rows in file.as_written():
         times = rows["timestamp"]
-        changed = {name: renamed(rows[name], file.findings.respelt) for name in ("user", "item")}
+        changed = {name: renamed(rows[name], file.findings.respelt) for name in _TEXTS}
         changed["timestamp"] = pc.if_else(pc.less_equal(times, untimed_until), None, times)
         changed |= {"type": pa.repeat(kind, len(rows))} if kind else {}
         yield pa.table({name: changed.get(name, rows[name]) for name in rows.schema.names})

@@ -100,6 +100,7 @@ class EventRows:
         quantity, negative = quantities(chunk)
         units = np.abs(np.asarray(quantity.fill_null(1)))
         kept = orders.share_kept(chunk, partial(self._amount, chunk), units)
+        undone = self._statuses.undone(chunk, quantity, kept) | {"with a tip": tips}
         parts = truth(pc.not_equal(chunk.text("part of"), ""))
         columns = [
             user,
@@ -128,13 +129,16 @@ class EventRows:
             idle = ~present(item) | (self._platform.tracked & ~present(given))
             report.leave_out("with no item", skip(idle & ~unreadable))
         report.leave_out("that are parts of another line", skip(parts))
+        if self._platform.tracked:
+            earning = means(kind, PURCHASE, REFUND)
+            for reason, rows in undone.items():
+                report.leave_out(reason, skip(rows & earning))
         report.no_user += skip(~present(user) & ~unreadable)
         if not self._exact_types:
             keep_aside(refunds := means(given, REFUND), self._findings.refunds)
             report.returns += skip(refunds)
         report.returns += skip(negative)
         if self._platform.orders:
-            undone = self._statuses.undone(chunk, quantity, kept) | {"with a tip": tips}
             for reason, rows in undone.items():
                 keep_aside(rows, self._findings.undone)
                 keep_aside(rows & (reason == REFUNDED), self._findings.refunded)

@@ -68,17 +68,23 @@ def unsplit(chunks: Iterable[Chunk]) -> Iterator[Chunk]:
 
 
 def tips(chunk: Chunk, columns: dict[str, str]) -> Mask:
-    """The lines that go by name for want of an id, and whose name is that of a tip."""
+    """The lines that have no SKU, and whose name is that of a tip."""
     found, wanting = np.zeros(len(chunk), bool), np.ones(len(chunk), bool)
     for role in shaping.chain(chunk, "item"):
         if wanting.any() and word(columns.get(role, "")).endswith(("name", "title", "description")):
-            found |= wanting & truth(pc.is_in(pc.utf8_lower(chunk.text(role)), pa.array(TIPS)))
+            found |= wanting & _names_tip(chunk, role)
         wanting &= ~present(chunk.cells[role])
-    return found & ~_is_true(chunk, "shipped") if found.any() else found
+    if "line name" in chunk.cells:
+        found |= _names_tip(chunk, "line name") & ~where(chunk.text("line sku"), bool)
+    return found & ~where(chunk.text("shipped"), _truth) if found.any() else found
 
 
-def _is_true(chunk: Chunk, role: str) -> Mask:
-    return where(chunk.text(role), lambda cell: TRUTH.get(cell.lower()))
+def _names_tip(chunk: Chunk, role: str) -> Mask:
+    return truth(pc.is_in(pc.utf8_lower(chunk.text(role)), pa.array(TIPS)))
+
+
+def _truth(cell: str) -> bool | None:
+    return TRUTH.get(cell.lower())
 
 
 def share_kept(chunk: Chunk, amount: Callable[[str], F64], quantity: F64) -> F64:
@@ -117,7 +123,7 @@ class Statuses:
                 found[reason] = found.get(reason, nothing) | where(chunk.text(role), test)
 
         add("cancelled", "cancelled", bool)
-        add(TEST, "test", lambda cell: TRUTH.get(cell.lower()))
+        add(TEST, "test", _truth)
         add(TEST, "payment", re.compile(TEST_PAYMENT).search)
         add("removed", "line status", lambda cell: plain(cell) in (*REMOVED, *UNDONE))
         found["removed"] = found.get("removed", nothing) | (kept == 0)

@@ -90,6 +90,7 @@ def test_a_column_that_is_plainly_types_is_read(events):
         ("order_id,user,item,sales_value\n1,u,a,2.5\n1,u,b,4\n", [2.5, 4]),
         ("order_id,user,item,Net Amount,Tax Amount\n1,u,a,$2.50,1\n1,u,b,$4,1\n", [2.5, 4]),
         ("order_id,user,item,qty,Selling Price\n1,u,a,2,2.5\n", [5]),
+        ("order_id,user,item,Net Amount\n1,u,a,#DIV/0!\n2,u,b,4\n", [None, 4]),
         ("user,item,Revenue\nu,a,9\n", [9]),
         ("user,item,event,revenue\nu,a,view,9\nu,a,purchase,9\n", [None, 9]),
         ("order_id,user,item,qty,Total\n1,u,a,1,8\n1,u,b,3,8\n2,u,a,1,2\n", [2, 6, 2]),

@@ -196,6 +196,11 @@ def test_a_no_break_space_in_an_id_is_a_space(events, items):
     assert items("sku,title\nTEA\u00a01,Tea\n")[0][0][0] == "TEA 1"
 
 
+def test_an_accent_is_joined_to_its_letter_and_an_error_is_no_id(events):
+    rows, report = events("user,item\nZoe\u0308,cafe\u0301\n#REF!,a\n")
+    assert ([row[:2] for row in rows], report.no_user) == ([("Zoë", "café")], 1)
+
+
 def test_the_preview_has_a_last_row_that_lacks_its_line_end(events, items):
     assert [row["item"] for row in events("user,item\nu,a\nu,b")[1].sample] == ["a", "b"]
     assert [row["item"] for row in items("sku,title\na,A\nb,B")[1].sample] == ["a", "b"]

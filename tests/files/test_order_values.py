@@ -141,3 +141,19 @@ def test_prestashop(events):
 )
 def test_a_list_of_orders_without_their_lines_says_what_to_export(refusal, content):
     assert "orders without their products; export the table" in str(refusal(content))
+
+
+def test_a_file_of_a_tracker_s_orders(events):
+    def order(number, **properties):
+        products = [
+            {"sku": "A", "price": 10, "quantity": 2},
+            {"sku": "B", "price": 60, "quantity": 1},
+            {"sku": "C", "price": 5, "quantity": 0},
+            {"product_id": 9, "name": "Tip", "price": 3},
+        ]
+        properties |= {"order_id": number, "discount": 40, "products": products}
+        ids = {"messageId": f"m{number}", "userId": "ann"}
+        return {"type": "track", "event": "Order Completed", **ids, "properties": properties}
+
+    rows, _ = events(json.dumps([order(1), order(2, test=True)]))
+    assert earned(rows) == [("A", 10), ("B", 30)]
