@@ -34,11 +34,10 @@ def parse_discount(cell: str) -> float | None:
 
 def _orders(chunk: Chunk) -> Integers:
     """A number for each order. A row with no basket is an order of its own."""
-    own = shaping.codes(pa.array(chunk.lines))
     if PLACE in chunk.cells:
-        return own
+        return np.cumsum(np.asarray(chunk.cells[PLACE].cast(pa.int64())) == 0)
     baskets = shaping.codes(chunk.get("basket"))
-    return np.where(baskets < 0, own + len(chunk), baskets)
+    return np.where(baskets < 0, np.arange(len(chunk)) + len(chunk), baskets)
 
 
 def earned(chunk: Chunk, amount: Callable[[str], F64], quantity: F64, goods: Mask) -> F64:
