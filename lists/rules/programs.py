@@ -1,6 +1,7 @@
 """Compiling a filter into a program for `matching.run`, with names and values turned into codes."""
 
 import math
+import re
 from collections.abc import Sequence
 from typing import assert_never
 
@@ -14,10 +15,11 @@ from freshrank.store.live import cells as c
 from freshrank.store.live.ids import Ids
 from freshrank.store.live.read.attributes import CATEGORY_COLUMN, ITEM_COLUMN, NO_COLUMN, column_of
 from freshrank.store.live.state import State
-from freshrank.store.records.attributes import MAX_INTEGER, Value
+from freshrank.store.records.attributes import MAX_INTEGER, NUMERAL, Value
 from freshrank.store.records.texts import Texts
 
 _JOINS = {"$and": m.AND, "$or": m.OR, "$nor": m.NOR}
+_NUMBER = re.compile(r"-?[0-9]+(\.[0-9]+)?")
 
 
 def _bounds(order: str, number: float) -> tuple[int, int, int, int]:
@@ -109,6 +111,9 @@ class Program:
                 self._with_operands(m.SAME_CATEGORIES, column, codes.astype(np.int64) | c.TEXT)
             return self._step(m.OR, 0, 1 + len(lists))
         cells += self._cells(ids, c.LIST, [c.spell(codes).tobytes().decode() for codes in lists])
+        if column >= 0:
+            spelt = (str(v).removesuffix(".0") for v in values if type(v) in (str, int, float))
+            cells += self._cells(ids, c.TEXT, [NUMERAL + v for v in spelt if _NUMBER.fullmatch(v)])
         for value in values:
             if isinstance(value, bool):
                 cells.append(c.FLAG | value)

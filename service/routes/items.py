@@ -70,7 +70,13 @@ class ItemIn(Fields):
 ItemsIn = Annotated[list[ItemIn], one_or_many(ItemIn)]
 
 
-class ItemQuery(After):
+class Asked(After):
+    fields: list[str] = Field(
+        [], max_length=MAX_NAMES, description="Private attributes to give too, such as cost."
+    )
+
+
+class ItemQuery(Asked):
     item: Id
 
 
@@ -98,8 +104,9 @@ class AttributeNames(BaseModel):
     attributes: dict[str, int] = Field(description="How many items have each.")
 
 
-async def _get(context: Context, item: str, after: str | None) -> Response:
-    if (found := items.describe_item(await context.state(after), item)) is None:
+async def _get(context: Context, item: str, query: Asked) -> Response:
+    state = await context.state(query.after)
+    if (found := items.describe_item(state, item, query.fields)) is None:
         raise items.UnknownItemError(item)
     return answers.json(found)
 
@@ -124,16 +131,16 @@ async def put_items(
 
 @router.get("/items/{id:id}", response_model=Item)
 async def get_item(
-    context: Ctx, id: Annotated[Id, Path()], query: Annotated[After, Query()]
+    context: Ctx, id: Annotated[Id, Path()], query: Annotated[Asked, Query()]
 ) -> Response:
     """One item."""
-    return await _get(context, id, query.after)
+    return await _get(context, id, query)
 
 
 @router.get("/items", response_model=Item)
 async def get_item_by_query(context: Ctx, query: Annotated[ItemQuery, Query()]) -> Response:
     """One item, for an id that a client would rewrite in a path."""
-    return await _get(context, query.item, query.after)
+    return await _get(context, query.item, query)
 
 
 @router.delete("/items/{id:id}", **written(answers.Stored))

@@ -5,6 +5,7 @@ A change is a JSON object as text. It sets each of its names, and removes those 
 
 import functools
 import math
+import re
 from collections.abc import Iterable, Mapping
 from typing import Any
 
@@ -23,6 +24,24 @@ ITEM, CATEGORIES, EVENTS = BUILT_IN = "item", "categories", "events"
 CLEAR = "$clear"
 CLEARED = f'{{"{CLEAR}":true}}'
 
+# A list holds texts. In live state, this noncharacter starts one that a file gave as a number.
+NUMERAL = "\ufdd0"
+
+# What a shop keeps to itself, in a name whose words are in lower case and joined by "_".
+_PRIVATE = re.compile(
+    r"""(^|_)(
+        (?<!shipping_)(?<!delivery_)(unit|item|product|avg)?cost[seoi]?(price|peritem|ofgoods\w*)?
+      | cogs? | margins? | markup | profit | wholesale\w* | suppl(ier|y_?price)\w*
+      | (purchas(e|ing)|buy(ing)?|trade|dealer|vendor|landed)_?(price|cost)s?
+      | (vendor|distributor)_?(e_?mail|phone|contact|address|sku|code)
+      | download(able)?s?_?([0-9]+_)?(url|uri|link|file|path|address|sample)s? | download$
+      | (file|digital|asset)_?(url|uri|link)s?
+      | einkauf\w* | ek_?preis | lieferant\w* | fournisseurs? | prix_d_?achat | co[uû]t
+      | proveedor\w* | fornitor[ei] | fornecedor\w* | custo | inkoop\w* | leverancier\w*
+    )[0-9]*(_|$)""",
+    re.VERBOSE,
+)
+
 Value = bool | int | float | str | list[str]
 Attributes = dict[str, Value | None]
 
@@ -34,6 +53,16 @@ def name_fault(name: Any) -> str | None:
     if type(name) is not str or not 0 < len(name.encode()) <= MAX_NAME_BYTES:
         return f"a name must be text of 1 to {MAX_NAME_BYTES} bytes"
     return "a name cannot start with $, which marks an operator" if name[0] == "$" else None
+
+
+@functools.lru_cache(4 * MAX_NAMES)
+def is_private(name: str) -> bool:
+    """Whether this names a cost, a supplier or a download's address.
+
+    Such an attribute gives an item no words, and is in no answer that does not name it.
+    """
+    words = re.sub(r"[\W_]+|(?<=[a-z])(?=[A-Z])", "_", name).lower().strip("_")
+    return bool(_PRIVATE.search(words))
 
 
 def value_fault(value: Any) -> str | None:

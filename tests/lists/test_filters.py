@@ -182,8 +182,8 @@ def test_rare_attributes_and_repeated_changes_take_little_room(writer):
     assert 5000 < wasted_bytes(writer.state) - spare < 5300
 
 
-def test_texts_come_out_in_bulk(writer):
-    put(writer, [{"item": "a", "attributes": {"n": 1}}])
+def test_public_texts_come_out_in_bulk(writer):
+    put(writer, [{"item": "a", "attributes": {"n": 1, "supplier": "Acme", "file_urls": ["a.pdf"]}}])
     put(writer, [{"item": "b", "attributes": {"brand": "é", "sizes": ["S", "XL"], "n": True}}])
     owners, codes = attribute_texts(writer.state, np.array([0, 1], np.int32))
     texts = [writer.state.value_ids.text(code) for code in codes]

@@ -13,7 +13,7 @@ from freshrank.models.online.tables import ITEMS
 from freshrank.store.live import cells as c
 from freshrank.store.live.rules import COLUMNS, ELEMENTS, HOLDERS
 from freshrank.store.live.state import CATEGORY_SLOTS, State
-from freshrank.store.records.attributes import CATEGORIES, EVENTS, ITEM, Value
+from freshrank.store.records.attributes import CATEGORIES, EVENTS, ITEM, NUMERAL, Value, is_private
 from freshrank.store.records.events import FieldError
 
 # The columns that are built in, and that of a name that no item has.
@@ -88,7 +88,7 @@ def _value(state: State, cell: int) -> Value:
         return bool(cell & c.CODE)
     text = values.text(cell & c.CODE) or ""
     if kind == c.LIST:
-        return [values.text(code) or "" for code in c.codes_in(text)]
+        return [(values.text(code) or "").removeprefix(NUMERAL) for code in c.codes_in(text)]
     return int(text) if kind == c.LARGE else text
 
 
@@ -112,9 +112,10 @@ def _weight(value: Value) -> int:
 def attributes_of(
     state: State, rows: I32, names: Sequence[str] | None = None
 ) -> list[dict[str, Value]]:
-    """Each item's attributes: all that were put, or these. A row below zero has none."""
+    """Each item's attributes: these, or all that are not private. A row below zero has none."""
     known, room = _names(state), inf if names is None else MAX_ANSWER_BYTES
-    names = known.names if names is None else [name for name in names if name in known.columns]
+    names = [name for name in known.names if not is_private(name)] if names is None else names
+    names = [name for name in names if name in known.columns]
     columns = np.array([known.columns[name] for name in names], np.int32)
     found = []
     for row, cells in zip(rows.tolist(), _gather(state.catalogue, columns, rows), strict=True):

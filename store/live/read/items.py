@@ -92,16 +92,17 @@ def has_item(state: State, item: str) -> bool:
     return bool(existing_rows(state, [item])[0] != t.NONE)
 
 
-def describe_item(state: State, item: str) -> dict[str, Any] | None:
-    """Everything about an item, if it exists."""
+def describe_item(state: State, item: str, asked: Sequence[str] = ()) -> dict[str, Any] | None:
+    """An item, if it exists. Of its private attributes, it has those that are `asked` for."""
     row = int(existing_rows(state, [item])[0])
-    return None if row == t.NONE else _describe(state, row)
+    return None if row == t.NONE else _describe(state, row, asked)
 
 
-def _describe(state: State, row: int) -> dict[str, Any]:
+def _describe(state: State, row: int, asked: Sequence[str] = ()) -> dict[str, Any]:
     record = state.ledger.items[row]
     rows = np.array([row], np.int32)
     attributes = attributes_of(state, rows)[0]
+    attributes |= attributes_of(state, rows, asked)[0] if asked else {}
     return (
         {"title": None}
         | labels(state, rows)[0]

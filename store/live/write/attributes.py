@@ -14,7 +14,7 @@ from freshrank.store.live.rules import CHANGED, COLUMNS, RING
 from freshrank.store.live.state import State
 from freshrank.store.live.write.columns import held_cells, write_cells
 from freshrank.store.live.write.writer import Writer
-from freshrank.store.records.attributes import CLEAR, decode_attributes
+from freshrank.store.records.attributes import CLEAR, NUMERAL, decode_attributes
 
 _ROWS_AT_ONCE = 1 << 13
 
@@ -28,11 +28,12 @@ def _cells(writer: Writer, kind: type, values: list[Any]) -> I64:
     if kind is str:
         return _coded(writer, c.TEXT, pa.array(values, pa.string()))
     if kind is list:
-        lists = pa.array(values, pa.list_(pa.string()))
+        texts = [[e if type(e) is str else f"{NUMERAL}{e}" for e in one] for one in values]
+        lists = pa.array(texts, pa.list_(pa.string()))
         spelt = c.spell(writer.intern("value_ids", pc.list_flatten(lists)))
         offsets = lists.offsets.to_numpy() * np.int32(c.CODE_BYTES)
-        texts = pa.StringArray.from_buffers(len(lists), pa.py_buffer(offsets), pa.py_buffer(spelt))
-        return _coded(writer, c.LIST, texts)
+        whole = pa.StringArray.from_buffers(len(lists), pa.py_buffer(offsets), pa.py_buffer(spelt))
+        return _coded(writer, c.LIST, whole)
     if kind is bool:
         return np.array(values, np.int64) | c.FLAG
     if kind not in (int, float):

@@ -16,6 +16,7 @@ from freshrank.store.live.state import State
 from freshrank.store.live.tokens import bounds, cut_out, tokens
 from freshrank.store.live.write.columns import held_cells
 from freshrank.store.live.write.writer import Writer
+from freshrank.store.records.attributes import is_private
 from freshrank.store.records.texts import Texts
 
 # A category is one word. A number, such as a size or a year, says less than other words.
@@ -45,8 +46,11 @@ def _before(owners: Array, sizes: Array) -> I64:
 
 
 def attribute_texts(state: State, rows: I32) -> tuple[I32, I64]:
-    """The first texts of these items, in lists or not: their places in `rows`, and their codes."""
-    values, (places, _, cells) = state.value_ids.table, held_cells(state.attributes, rows)
+    """These items' first public texts, in lists or not: their places in `rows`, and codes."""
+    values, (places, columns, cells) = state.value_ids.table, held_cells(state.attributes, rows)
+    name_of, held = state.attribute_ids.text, np.flatnonzero(np.bincount(columns))
+    private = [column for column in held if is_private(name_of(column) or "")]
+    cells = np.where(np.isin(columns, private), c.ABSENT, cells)
     codes, is_list = cells & c.CODE, cells & c.KIND == c.LIST
     counts = (cells & c.KIND == c.TEXT).astype(np.int64)
     starts = values.offsets[codes[is_list]]
