@@ -58,6 +58,9 @@ class ReadOptions(BaseModel):
     platform: str | None = Field(
         default=None, description=f"Whose export the file is: {', '.join(_PLATFORMS)}."
     )
+    extent: Literal["full", "partial"] | None = Field(
+        default=None, description="Whether a shop's export has every product, and so hides others."
+    )
     skip_bad_rows: bool = Field(
         default=False, description="Leave bad rows out, instead of refusing the whole file."
     )

@@ -1,9 +1,9 @@
-"""Turns a catalogue's columns into attributes."""
+"""Turns a catalogue's columns into attributes. All of a column's cells decide its one type."""
 
 import re
 import unicodedata
 from collections.abc import Callable
-from decimal import Decimal
+from contextlib import suppress
 from functools import partial
 from typing import Any
 
@@ -12,20 +12,32 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from freshrank.files.cells import values
-from freshrank.files.cells.table import Chunk
+from freshrank.files.cells.amounts import PLAIN, is_plain, read_amounts
+from freshrank.files.cells.table import Chunk, Mask, present, truth
 from freshrank.files.cells.values import CellError
-from freshrank.files.report import Report, listing
-from freshrank.store.records.attributes import BUILT_IN, name_fault, value_fault
+from freshrank.files.report import Report, listing, shorten
+from freshrank.store.records.attributes import BUILT_IN, MAX_TEXT_BYTES, name_fault, value_fault
 
-# As JSON writes numbers. Longer ones are ids, and a 0 in front must stay, so those are text.
-_NUMBER = re.compile(r"-?(0|[1-9][0-9]{0,17})(\.[0-9]+)?")
-_DECIMAL_COMMA = re.compile(r"-?(0|[1-9][0-9]*),([0-9]{1,2}|[0-9]{4,})")
-_MONEY = re.compile(r"(^|_)(price|cost|msrp)$")
-_TEXT = re.compile(r"(^|_)(group|brand|sku|gtin|barcodes?|ean|upc|isbn|mpn|description|url|image)$")
+_MONEY = re.compile(r"(^|_)(price|cost|msrp|rrp|preis|prix|precio)(_?(usd|eur|gbp|(in|ex)cl.*))?$")
+_TEXT = re.compile(
+    r"(^|_)(group|brand|sku|gtin|barcodes?|ean(13)?|upc|isbn|mpn|description|url|image|phone)$"
+)
+# Words are as good as numbers here, however few they are.
+_LABEL = re.compile(r"(^|_)(sizes?|id|code|model|number|no|version|name|zip)$")
 _FLAG = re.compile(r"^(is|has)_|^(in_?stock|on_?sale|available|active|published)$")
+_FLAGS = values.TRUTH | {"in stock": True, "instock": True, "in_stock": True}
+_FLAGS |= dict.fromkeys(("out of stock", "outofstock", "out_of_stock", "sold out"), False)
+# What a spreadsheet or a program leaves in place of a number.
+_NO_NUMBER = r"^(#[A-Z/0]+[!?]|#+|[-+]?(?i:inf|infinity)|[-–—?]+)$"
+# A column is one of numbers if this share of its cells are.
+_MOSTLY = 0.9
 _LONGEST_ELEMENT = 60
+_MOST_REFUSED = 100
 
-_encode = msgspec.json.Encoder(decimal_format="number").encode
+Split = Callable[[str], list[str]]
+
+_encode = msgspec.json.Encoder().encode
+_decode_list = msgspec.json.Decoder(list[str | int | float]).decode
 
 
 def attribute_name(column: str, *, exact: bool) -> str | None:
@@ -38,108 +50,188 @@ def attribute_name(column: str, *, exact: bool) -> str | None:
     return None if unnamed or name in BUILT_IN or name_fault(name) else name
 
 
-def typed(name: str) -> Callable[[str], Any]:
-    """What reads the cells of an attribute, in a table that has only text."""
-    name = name.lower()
-    if _TEXT.search(name):
-        return str
-    if _MONEY.search(name):
-        return _amount
-    if _FLAG.search(name):
-        return lambda cell: values.TRUTH.get(cell.lower(), cell)
-    return _any
-
-
-def _any(cell: str) -> Any:
-    if _NUMBER.fullmatch(cell):
-        return Decimal(cell) if "." in cell else int(cell)
-    if _DECIMAL_COMMA.fullmatch(cell):
-        return Decimal(cell.replace(",", "."))
-    if cell.lower() in ("true", "false"):
-        return cell.lower() == "true"
-    if (listed := values.parse_list(cell)) is not None:
-        return listed
-    parts = cell.split("|")
-    if len(parts) > 1 and all(0 < len(p) <= _LONGEST_ELEMENT and p == p.strip() for p in parts):
-        return parts
-    return cell
-
-
-def _amount(cell: str) -> Any:
-    if _NUMBER.fullmatch(cell):
-        return _any(cell)
-    try:
-        return values.parse_amount(cell)
-    except CellError:
-        return cell
-
-
-def _member(name: str, value: Any) -> str:
-    """Part of a JSON object, with the comma before it."""
+def _json(value: Any) -> str:
+    checked = value
     if isinstance(value, list):
-        value = [str(element) if type(element) in (int, float) else element for element in value]
-    if fault := value_fault(float(value) if isinstance(value, Decimal) else value):
+        value = [int(e) if type(e) is float and e.is_integer() else e for e in value]
+        checked = [str(e) if type(e) in (int, float) else e for e in value]
+    if fault := value_fault(checked):
         raise CellError(fault)
-    return f",{_encode(name).decode()}:{_encode(value).decode()}"
+    return _encode(value).decode()
+
+
+def _bracketed(cell: str) -> list[Any] | None:
+    with suppress(msgspec.MsgspecError):
+        return _decode_list(cell) if cell.startswith("[") else None
+    return values.parse_list(cell)
+
+
+def _short_parts(separator: str, cell: str) -> list[str]:
+    """The parts of a cell that lists short texts. Prose stays whole."""
+    parts = re.split(separator, cell)
+    return (
+        parts if all(0 < len(p) <= _LONGEST_ELEMENT and p == p.strip() for p in parts) else [cell]
+    )
+
+
+def _matching(cells: pa.Array, pattern: str) -> Mask:
+    return truth(pc.match_substring_regex(cells, pattern))
 
 
 class Attributes:
-    """Gathers a chunk's attributes. A cell that cannot be one is left out, with a note."""
+    """Gathers a chunk's attributes. A cell that cannot be one is left out, and is in `refused`.
 
-    def __init__(self, chunk: Chunk, refused: dict[str, str]) -> None:
-        self._chunk, self._refused = chunk, refused
-        self._members: list[pa.Array] = []
+    In the rows that are `emptied`, an empty cell removes its attribute.
+    """
 
-    def _add(self, name: str, cells: pa.Array, members: Callable[[str], str]) -> None:
+    def __init__(
+        self, chunk: Chunk, emptied: Mask, refused: dict[str, str], report: Report
+    ) -> None:
+        self._chunk, self._emptied, self._refused, self._report = chunk, emptied, refused, report
+        self._members: dict[str, pa.Array] = {}
+        # Some column took more than reading each cell by itself.
+        self.retyped = False
+
+    def _refuse(self, name: str, cells: pa.Array, rows: Mask, cause: str) -> None:
+        if rows.any():
+            row, others = int(rows.argmax()), int(rows.sum()) - 1
+            more = f", nor are {others:,} more" if others else ""
+            cell = shorten(cells[row].as_py())[:20]
+            self._refused.setdefault(name, f"line {self._chunk.lines[row]}: {cell!r} {cause}{more}")
+
+    def _parsed(self, name: str, cells: pa.Array, parse: Callable[[str], str]) -> pa.Array:
         def lenient(cell: str) -> str | None:
             try:
-                return members(cell)
+                return parse(cell)
             except ValueError as error:
                 self._refused.setdefault(name, str(error))
                 return None
 
-        self._members.append(values.convert(self._chunk, name, cells, lenient, pa.string()))
+        return values.convert(self._chunk, name, cells, lenient, pa.string())
 
-    def add(
-        self, name: str, cells: pa.Array, parse: Callable[[str], Any], *, clears: bool = False
-    ) -> None:
-        """If it `clears`, an empty cell removes the attribute, and does not leave it as it was."""
-        self._add(name, cells, lambda cell: _member(name, parse(cell)))
-        if clears:
-            self._members[-1] = self._members[-1].fill_null(_member(name, None))
+    def put(self, name: str, json: pa.Array, source: pa.Array | None = None) -> None:
+        """Adds values as JSON, or numbers or booleans. `source` has the cells that may empty it."""
+        json = json.cast(pa.string())
+        if source is not None and source.null_count:
+            json = pc.if_else(self._emptied & ~present(source), "null", json)
+        member = pc.binary_join_element_wise(f",{_json(name)}:", json, "")
+        self._members[name] = pc.coalesce(member, self._members.get(name, member))
 
-    def add_pairs(self, names: pa.Array, cells: pa.Array) -> None:
-        """Attributes whose name stands in a column too, as a product's options do."""
+    def texts(self, name: str, cells: pa.Array) -> pa.Array:
+        longest = pc.max(pc.binary_length(cells)).as_py() or 0
+        if longest > MAX_TEXT_BYTES or _matching(cells, r'["\\\x00-\x1f]').any():
+            return self._parsed(name, cells, _json)
+        return pc.binary_join_element_wise('"', cells, '"', "")
 
-        def member(pair: str) -> str:
-            heading, _, value = pair.partition("\0")
-            name = attribute_name(heading, exact=False)
-            return _member(name, value) if name else ""
+    def lists(self, name: str, cells: pa.Array, split: Split, *, always: bool = False) -> pa.Array:
+        """If one cell lists several values, or is in brackets, every cell is a list."""
+        coded = cells.dictionary_encode()
+        distinct = coded.dictionary.to_pylist()
+        found = {cell: one for cell in distinct if (one := _bracketed(cell)) is not None}
+        always |= bool(found)
+        found |= {cell: split(cell) for cell in distinct if cell not in found}
+        always |= any(len(one) != 1 for one in found.values())
+        return self._parsed(name, cells, lambda c: _json(found[c] if always else found[c][0]))
 
-        self._add("options", pc.binary_join_element_wise(names, cells, "\0"), member)
+    def amounts(self, name: str, cells: pa.Array, numbers: pa.Array) -> pa.Array:
+        self._refuse(name, cells, present(cells) & ~present(numbers), "is no number")
+        return numbers
+
+    def from_json(self, name: str, cells: pa.Array) -> pa.Array:
+        """Values keep their types, but for amounts of money that are written as text."""
+        quoted = truth(pc.starts_with(cells, '"'))
+        if _MONEY.search(name.lower()) and quoted.any():
+            numbers = self._numbers(name, pc.utf8_trim(cells, '"'))
+            if numbers is not None:
+                self.retyped = True
+                return numbers
+        self.retyped |= bool(_matching(cells, r"^\[-?[0-9]").any())
+        return self._parsed(name, cells, lambda cell: _json(msgspec.json.decode(cell)))
+
+    def typed(self, name: str, cells: pa.Array, separator: str = r"\|") -> pa.Array:
+        """The values of a column of text. `separator` is a pattern for what parts a list."""
+        given, word = len(cells) - cells.null_count, name.lower()
+        if not given or _TEXT.search(word):
+            self.retyped |= word.endswith(("phone", "ean13"))
+            return self.texts(name, cells)
+        if is_plain(cells) and not (_FLAG.search(word) and self._are_flags(word, cells)):
+            return cells
+        lower = pc.utf8_lower(cells)
+        booleans = pc.is_in(lower, pa.array(["true", "false"])).true_count
+        if booleans == given:
+            return lower
+        listed = _matching(cells, rf"^\[|{separator}").any()
+        numeric = _matching(cells, r"^\PL{0,2}\pL{0,3}\PL*\pN\PL*\pL{0,3}\.?$").any()
+        self.retyped |= bool(booleans or listed or numeric or _FLAG.search(word))
+        if _FLAG.search(word) and self._are_flags(word, cells):
+            return self._parsed(name, lower, partial(_flag, word))
+        if numeric and (numbers := self._numbers(name, cells)) is not None:
+            return numbers
+        if listed:
+            return self.lists(name, cells, partial(_short_parts, separator))
+        return self.texts(name, cells)
+
+    @staticmethod
+    def _are_flags(name: str, cells: pa.Array) -> bool:
+        known = pc.is_in(pc.utf8_lower(cells), pa.array(_FLAGS)).true_count
+        given: int = len(cells) - cells.null_count
+        # Under another name, counts are counts.
+        return "stock" in name or known >= (given if is_plain(cells) else given / 2)
+
+    def _numbers(self, name: str, cells: pa.Array) -> pa.Array | None:
+        """None if the column is not one of numbers."""
+        money = bool(_MONEY.search(name.lower()))
+        numbers, doubt = read_amounts(cells, money=money)
+        count = len(numbers) - numbers.null_count
+        words = present(cells) & ~present(numbers) & ~_matching(cells, _NO_NUMBER)
+        if doubt:
+            outcome = "it was read as parting thousands" if money else "the column is text"
+            self._report.note(
+                f"No cell of {name} says what the comma in {doubt!r} is, so {outcome}."
+            )
+        if not count or (doubt and not money):
+            return None
+        if words.any() and not money:
+            codes = (words & _matching(cells, "^[0-9]+$")).any() or _LABEL.search(name.lower())
+            if codes or count < _MOSTLY * (count + words.sum()):
+                if count >= words.sum():
+                    cell = shorten(cells[int(words.argmax())].as_py())
+                    self._report.note(f"All of {name} is text, since {cell!r} is no number.")
+                return None
+        # A float cannot hold every digit of a long whole number.
+        whole = _matching(cells, PLAIN) & ~_matching(cells, r"\.")
+        return pc.if_else(whole, cells, self.amounts(name, cells, numbers).cast(pa.string()))
 
     def add_objects(self, cells: pa.Array) -> None:
         """Attributes as the API has them."""
-        self._add("attributes", cells, partial(_object_members, self._refused))
+        self._members[""] = self._parsed("attributes", cells, self._object_members)
+
+    def _object_members(self, cell: str) -> str:
+        members = []
+        for name, value in msgspec.json.decode(cell, type=dict[str, Any]).items():
+            try:
+                if attribute_name(name, exact=True) is None:
+                    raise CellError("cannot be the name of an attribute")
+                members.append(f",{_json(name)}:{_json(value)}")
+            except CellError as error:
+                few = len(self._refused) < _MOST_REFUSED
+                self._refused.setdefault(name if few else "attributes", str(error))
+        return "".join(members)
 
     def column(self) -> pa.Array:
         if not self._members:
             return pa.nulls(len(self._chunk), pa.string())
-        members = pc.binary_join_element_wise(*self._members, "", null_handling="replace")
+        members = pc.binary_join_element_wise(*self._members.values(), "", null_handling="replace")
         inner = pc.utf8_slice_codeunits(pc.if_else(pc.equal(members, ""), None, members), 1)
         return pc.binary_join_element_wise("{", inner, "}", "")
 
 
-def _object_members(refused: dict[str, str], cell: str) -> str:
-    members = []
-    for name, value in msgspec.json.decode(cell, type=dict[str, Any]).items():
-        try:
-            if attribute_name(name, exact=True) is None:
-                raise CellError("cannot be the name of an attribute")
-            members.append(_member(name, value))
-        except CellError as error:
-            refused.setdefault(name if len(refused) < 100 else "attributes", str(error))
-    return "".join(members)
+def _flag(name: str, cell: str) -> str:
+    if cell in _FLAGS:
+        return _json(_FLAGS[cell])
+    if "stock" in name and re.fullmatch(PLAIN, cell):
+        return _json(float(cell) > 0)
+    raise CellError(f"{shorten(cell)!r} is not true or false")
 
 
 def note_refused(refused: dict[str, str], report: Report) -> None:

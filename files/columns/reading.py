@@ -15,12 +15,17 @@ from freshrank.files.columns.names import (
     word,
 )
 from freshrank.files.options import OFF, ReadOptions
+from freshrank.files.platforms.catalogues import Catalogue
 from freshrank.files.platforms.events import ORDERS
 from freshrank.files.platforms.platform import USUAL, Platform
 from freshrank.files.report import BadFileError, Report, listing
+from freshrank.store.records.attributes import is_private
+from freshrank.store.records.items import ORIGINS
 from freshrank.store.records.vocabulary import PURCHASE, meaning
 
 MAX_ATTRIBUTE_COLUMNS = 500
+# What an export of the catalogue says beside the API's fields.
+_EXPORTED = ("deleted", *(f"${name}" for name in ORIGINS))
 # With one of these, a table says for itself what its rows are.
 _TYPED_BY = ("type", "rating", "over")
 # A table with a column of such a name is not taken for a catalogue.
@@ -142,8 +147,10 @@ def _attributes(names: list[str], taken: Mapping, platform: Platform, *, typed: 
     for position, column in enumerate(names):
         if position in used or re.match(platform.private, word(column)):
             continue
-        if typed and column == "deleted" and "item" in names:
-            found["deleted"] = position
+        if isinstance(platform, Catalogue) and platform.whole and is_private(column):
+            continue
+        if typed and column in _EXPORTED and "item" in names:
+            found[column.removeprefix("$")] = position
         elif (name := attribute_name(column, exact=typed)) and name not in taken:
             found.setdefault(ATTRIBUTE + name, position)
         if len(found) == MAX_ATTRIBUTE_COLUMNS:

@@ -1,7 +1,7 @@
 """Storing a checked catalogue, and giving a stored one back."""
 
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, cast
 
 import msgspec
 import pyarrow as pa
@@ -10,10 +10,11 @@ import xxhash
 
 from freshrank.files.cells.table import truth
 from freshrank.files.checked import CheckedFile
+from freshrank.files.importing import updates
 from freshrank.files.importing.importer import Imported
 from freshrank.files.importing.keys import CHUNK_ROWS
-from freshrank.files.platforms.catalogues import ITEMS
-from freshrank.files.rows.items import item_records
+from freshrank.files.platforms.catalogues import ITEMS, Catalogue
+from freshrank.files.rows.items import ItemFindings, item_records
 from freshrank.store.archive.history import current_catalogue
 from freshrank.store.archive.names import admit
 from freshrank.store.log import imported
@@ -21,23 +22,24 @@ from freshrank.store.log.stream import Log
 from freshrank.store.records import entries
 from freshrank.store.records.attributes import names_in
 from freshrank.store.records.columns import is_blank
-from freshrank.store.records.items import ITEM_SCHEMA, deletion, latest, upserts
+from freshrank.store.records.items import ORIGINS, deletion, latest, upserts
 from freshrank.store.redis.database import Database
 
-# Among the digests of the catalogues that were loaded, this says that the upgrade is behind us.
-_UPGRADED = b"upgraded"
+# Among the digests of the catalogues that were loaded, these say that some were loaded before the
+# upgrade, and that the first load since is behind us.
+_INHERITED, _UPGRADED = b"inherited", b"upgraded"
 
 
 def _changes(file: CheckedFile) -> Any:
     rows = file.table()
     gone = rows.filter(truth(rows["deleted"]))["item"].to_pylist()
-    return latest(pa.concat_tables([upserts(rows.select(ITEM_SCHEMA.names)), *map(deletion, gone)]))
+    return latest(pa.concat_tables([upserts(rows), *map(deletion, gone)]))
 
 
 def _digest(changes: Any) -> bytes:
     """Digests are stored, so what goes into one never changes."""
     digest = xxhash.xxh3_128()
-    given = changes.drop_columns("attributes") if is_blank(changes["attributes"]) else changes
+    given = changes.drop_columns([*ORIGINS, *["attributes"] * is_blank(changes["attributes"])])
     for batch in given.to_batches(CHUNK_ROWS):
         digest.update(msgspec.json.Encoder().encode_lines(batch.to_pylist()))
     return digest.digest()
@@ -47,36 +49,51 @@ def _was_loaded(database: Database, digest: bytes) -> bool:
     return bool(database.call("SISMEMBER", imported.CATALOGUES, digest))
 
 
-def _is_inherited(database: Database, file: CheckedFile, changes: Any) -> bool:
-    """Whether version 0.1 may have loaded this catalogue. It knew no attributes and no platform."""
-    if not database.call("EXISTS", imported.CATALOGUES) or _was_loaded(database, _UPGRADED):
-        return False
-    plain = _digest(changes.set_column(5, "attributes", pa.nulls(len(changes))))
-    return file.findings.platform is not ITEMS or _was_loaded(database, plain)
+def _loaded_by(database: Database, findings: ItemFindings, changes: Any) -> str | None:
+    """The version that may have loaded this catalogue, and read it differently."""
+    if not database.call("EXISTS", imported.CATALOGUES):
+        return None
+    if imported.inherited_imports(database) and not _was_loaded(database, _UPGRADED):
+        # It knew no attributes and no platform.
+        plain = _digest(changes.set_column(5, "attributes", pa.nulls(len(changes))))
+        if findings.platform is not ITEMS or findings.retyped or _was_loaded(database, plain):
+            return "0.1"
+    differs = findings.platform is not ITEMS or findings.retyped
+    return "0.2" if differs and _was_loaded(database, _INHERITED) else None
 
 
 def import_items(database: Database, file: CheckedFile, once: bool = False) -> Imported:
     """Upsert the file's items. With `once`, a file loaded before leaves later edits alone."""
-    log, changes = Log(database), _changes(file)
-    position, count = log.head().position, len(changes)
-    digest = _digest(changes) if once else b""
-    upgraded = once and imported.inherited_imports(database)
-    if once and _was_loaded(database, digest):
+    log, changes, findings = Log(database), _changes(file), cast("ItemFindings", file.findings)
+    position, count, marks = log.head().position, len(changes), []
+    if once:
+        # The same bytes read differently once a sale has ended.
+        options = file.options.model_dump_json(exclude_defaults=True)
+        marks = [_digest(changes), xxhash.xxh3_128_digest((file.digest() + options).encode())]
+    gone = changes[:0]
+    if any(_was_loaded(database, mark) for mark in marks):
         changes = changes[:0]
-    elif upgraded and _is_inherited(database, file, changes):
-        listed = pc.is_in(changes["item"], current_catalogue(database)["item"])
+    elif once and (version := _loaded_by(database, findings, changes)):
+        listed = pc.is_in(changes["item"], current_catalogue(database, attributes=False)["item"])
         changes = changes.filter(pc.invert(listed))
         file.report.note(
-            "Version 0.1 may have loaded this catalogue, so only new items were stored. "
+            f"Version {version} may have loaded this catalogue, so only new items were stored. "
             "'freshrank import --catalogue' updates the others too."
         )
+    elif count and (findings.reasons or cast("Catalogue", findings.platform).whole):
+        stored = current_catalogue(database, attributes=False)
+        gone = updates.missing(changes, stored, findings, file.options, file.report)
+        changes = updates.against(changes, stored, findings, file.report)
     admit(database, "categories", pc.unique(pc.list_flatten(changes["categories"])).to_pylist())
     admit(database, "attributes", names_in(changes["attributes"]))
-    for start in range(0, len(changes), CHUNK_ROWS):
-        position = log.append(entries.Items(changes[start : start + CHUNK_ROWS]))
-    for mark in [digest] * once + [_UPGRADED] * upgraded:
+    for table in (changes, gone):
+        for start in range(0, len(table), CHUNK_ROWS):
+            position = log.append(entries.Items(table[start : start + CHUNK_ROWS]))
+    for mark in marks + [_UPGRADED] * (once and imported.inherited_imports(database)):
         if not _was_loaded(database, mark):
             imported.add(database, imported.CATALOGUES, mark)
+    if once:
+        database.call("SREM", imported.CATALOGUES, _INHERITED)
     database.barrier()
     return Imported(len(changes), count - len(changes), position)
 
@@ -86,5 +103,5 @@ def exported_items(catalogue: Any) -> Iterator[list[dict[str, Any]]]:
     for batch in catalogue.to_batches(CHUNK_ROWS):
         yield [
             {"item": row["item"], "deleted": True} if row.pop("deleted", False) else row
-            for row in item_records(batch)
+            for row in item_records(batch, origins=True)
         ]

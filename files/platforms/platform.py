@@ -38,10 +38,6 @@ class Platform:
     titled: bool = False
     # Event ids are unique everywhere, and the same as those that a tracker sends live.
     tracked: bool = False
-    # In a catalogue: for each role, the values that hide an item.
-    hiding: dict[str, str] = field(default_factory=dict)
-    # What stands between categories. ">," is a comma between paths such as `Kitchen > Mugs`.
-    separator: str = "|"
     # Columns that become no attribute, as a regular expression.
     private: str = "(?!)"
 
@@ -62,10 +58,6 @@ REMOVED = ("removed", "restocked", "deleted")
 TEST_PAYMENT = r"(?i)bogus|\btest (payment|gateway|mode)|\bfor testing|^test$"
 # The names of a line that holds a tip.
 TIPS = ("tip", "gratuity", "trinkgeld", "pourboire", "propina", "mancia", "fooi", "gorjeta")
-# Anything else can be ordered now, be it as a back order.
-OUT_OF_STOCK = ("outofstock", "soldout", "discontinued", "0", "false", "no")
-# An item with a count of 0 can still be ordered under these policies.
-OVERSOLD = ("continue", "true")
 
 ORDER_ID = """orderid|ordernumber|orderno|ordernum|invoiceno|invoicenumber|invoiceid|invoice\
 |transactionid|receiptid|billno|basketid"""

@@ -21,7 +21,7 @@ from freshrank.store.records.attributes import (
 )
 from freshrank.store.records.events import MAX_ID_BYTES, FieldError
 from freshrank.store.records.fields import After, Fields, Id, K, Title, refuse
-from freshrank.store.records.items import MAX_ITEM_CATEGORIES
+from freshrank.store.records.items import BY_HAND, MAX_ITEM_CATEGORIES, with_ancestors
 
 
 class _ItemsRoute(JsonRoute):
@@ -57,9 +57,9 @@ class ItemIn(Fields):
         if "title" in given:
             change["title"] = self.title or ""
         if "categories" in given:
-            change["categories"] = list(dict.fromkeys(self.categories or ()))
+            change["categories"] = with_ancestors(self.categories or ())
         if "hidden" in given:
-            change["hidden"] = bool(self.hidden)
+            change |= {"hidden": bool(self.hidden), "hidden_by": BY_HAND if self.hidden else ""}
         if attributes:
             change["attributes"] = encode_attributes(attributes)
         elif attributes is None and "attributes" in given:

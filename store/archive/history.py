@@ -24,11 +24,16 @@ from freshrank.store.redis.database import Database
 Result = TypeVar("Result")
 
 
-def read_catalogue(store: Blobs, manifest: Manifest, span: LogSpan) -> Any:
+def read_catalogue(store: Blobs, manifest: Manifest, span: LogSpan, attributes: bool = True) -> Any:
     stored = CHANGE_SCHEMA.empty_table()
     if blob := manifest.tables.get(CATALOGUE):
         stored = CHANGE_FORMAT.decode(read_blob(store, blob))
-    return latest(pa.concat_tables([stored, *span.items]), whole=True)
+    changes = pa.concat_tables([stored, *span.items])
+    if not attributes:  # merging them is most of the work
+        changes = CHANGE_FORMAT.table(
+            {n: changes[n] for n in changes.column_names if n != "attributes"}
+        )
+    return latest(changes, whole=True)
 
 
 def read_scenarios(store: Blobs, manifest: Manifest) -> dict[str, StoredScenario]:
@@ -53,8 +58,8 @@ class History:
         archived = sum(segment.rows for segment in self._manifest.segments)
         return archived + self.head.changes - self._manifest.changes
 
-    def catalogue(self) -> Any:
-        return read_catalogue(self._store, self._manifest, self._span)
+    def catalogue(self, attributes: bool = True) -> Any:
+        return read_catalogue(self._store, self._manifest, self._span, attributes)
 
     def scenarios(self) -> dict[str, StoredScenario]:
         return changed(read_scenarios(self._store, self._manifest), self._span.scenarios)
@@ -85,8 +90,8 @@ def read_history(
                 raise FormatError(f"history is damaged: {error}; run 'freshrank check'") from None
 
 
-def current_catalogue(database: Database) -> Any:
-    return read_history(database, History.catalogue, entries.ITEMS)
+def current_catalogue(database: Database, attributes: bool = True) -> Any:
+    return read_history(database, lambda history: history.catalogue(attributes), entries.ITEMS)
 
 
 def events_of(database: Database, user: str) -> Any:

@@ -1,7 +1,8 @@
 """What a catalogue item is, and tables of changes to the catalogue."""
 
+import re
 from collections import defaultdict
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -24,16 +25,34 @@ ITEM_SCHEMA = pa.schema(
         ("attributes", pa.string()),  # a change to them, as `attributes.py` describes it
     ]
 )
-CHANGE_SCHEMA = ITEM_SCHEMA.insert(4, pa.field("deleted", pa.bool_()))
+# Only imports read these. `source` has the platform whose export last held the item, its product,
+# and the names of its options, with tabs between. `hidden_by` says why the item is hidden: as the
+# role of an export's column, or one of the next two. Empty text is none.
+ORIGINS = ("source", "hidden_by")
+BY_HAND, BY_ABSENCE = "hand", "absence"
+CHANGE_SCHEMA = pa.schema(
+    [*ITEM_SCHEMA.insert(4, pa.field("deleted", pa.bool_())), *((n, pa.string()) for n in ORIGINS)]
+)
 CHANGE_FORMAT = TableFormat(CHANGE_SCHEMA)
 _NO = pa.scalar(False)
+_STEP = re.compile(r"(?<=\S)( > |>(?=[^\s\d=>]))")
+
+
+def with_ancestors(categories: Iterable[str]) -> list[str]:
+    """An item in `Kitchen > Mugs` is in `Kitchen` too, as far as there is room."""
+    found = dict.fromkeys(categories)
+    for path in [name for name in found if ">" in name]:
+        for step in _STEP.finditer(path):
+            if len(found) < MAX_ITEM_CATEGORIES:
+                found.setdefault(path[: step.start()])
+    return list(found)
 
 
 def upserts(items: Any) -> Any:
     """A table of items as changes. Each brings back an item, unless a file has it as `deleted`."""
-    marked = "deleted" in items.column_names
-    deleted = items["deleted"].fill_null(False) if marked else pa.repeat(False, len(items))
-    return items.select(ITEM_SCHEMA.names).add_column(4, "deleted", deleted).cast(CHANGE_SCHEMA)
+    columns = dict(zip(items.column_names, items.columns, strict=True))
+    deleted = columns.get("deleted", pa.nulls(len(items), pa.bool_())).fill_null(False)
+    return CHANGE_FORMAT.table(columns | {"deleted": deleted})
 
 
 def put_changes(items: Sequence[Mapping[str, Any]]) -> Any:
@@ -51,7 +70,7 @@ def put_changes(items: Sequence[Mapping[str, Any]]) -> Any:
 
 def deletion(item: str) -> Any:
     change = {"item": item, "title": "", "categories": [], "hidden": False, "deleted": True}
-    return pa.Table.from_pylist([change], CHANGE_SCHEMA)
+    return pa.Table.from_pylist([change | dict.fromkeys(ORIGINS, "")], CHANGE_SCHEMA)
 
 
 def deletions(changes: Any) -> int:

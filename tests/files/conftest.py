@@ -2,6 +2,7 @@ import pytest
 
 from freshrank.files import BadFileError, ReadOptions
 from freshrank.files.reader import read_events, read_items
+from freshrank.store.records.items import ITEM_SCHEMA
 
 
 @pytest.fixture
@@ -24,10 +25,11 @@ def _row(fields, first):
     return tuple(values)
 
 
-def _reading(read, saved, first):
+def _reading(read, saved, first, names=None):
     def rows_and_report(content, **options):
         with read(saved(content), ReadOptions(**options), name="f") as checked:
-            rows = [_row(row, first) for row in checked.table().to_pylist()]
+            table = checked.table().select(names or checked.schema.names)
+            rows = [_row(row, first) for row in table.to_pylist()]
             assert len(rows) == checked.report.rows
             return rows, checked.report
 
@@ -41,7 +43,7 @@ def events(saved):
 
 @pytest.fixture
 def items(saved):
-    return _reading(read_items, saved, 4)
+    return _reading(read_items, saved, 4, ITEM_SCHEMA.names)
 
 
 @pytest.fixture

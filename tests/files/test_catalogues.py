@@ -1,10 +1,11 @@
 """Catalogues of the platforms that shops use, and columns as attributes. All are synthetic."""
 
 import json
+from datetime import UTC, datetime, timedelta
 
 import pytest
 
-from freshrank.files import ReadOptions
+from freshrank.files import BadFileError, ReadOptions
 from freshrank.files.reader import read_items
 from freshrank.files.rows.items import item_records
 
@@ -85,7 +86,7 @@ def test_woocommerce_variations(catalogue):
     assert values(found, "hidden") == {"CAP-R": False, "BAG-S": True, "5": False}
     assert values(found, "in_stock") == {"CAP-R": True, "BAG-S": False, "5": True}
     cap = found["CAP-R"]
-    assert cap["categories"] == ["Hats > Caps", "Odds, ends"]
+    assert cap["categories"] == ["Hats > Caps", "Odds, ends", "Hats"]
     assert [cap["attributes"][n] for n in ("price", "colour", "image")] == [8, "Red", "a.jpg"]
     assert report.left_out == {"parents of variations": 2}
 
@@ -100,7 +101,8 @@ def test_a_merchant_feed(catalogue):
     assert values(found, "in_stock") == {"a": False, "b": True}
     assert values(found, "gtin") == {"a": "012", "b": "123"}
     assert values(found, "group") == {"a": "7", "b": "7"}
-    assert [len(row["categories"]) for row in found.values()] == [2, 1]
+    assert found["a"]["categories"] == ["Home > Pans", "Sale > All", "Home", "Sale"]
+    assert found["b"]["categories"][1:] == ["Food, Beverages & Tobacco"]
 
 
 def test_research_formats(catalogue, events):
@@ -169,3 +171,217 @@ def test_a_short_row_and_a_file_of_events_are_still_catalogues(items):
 
 def test_a_catalogue_is_not_taken_for_events(refusal):
     assert "Shopify products, not events; give --catalogue" in str(refusal(OLDER + PRODUCTS))
+
+
+@pytest.mark.parametrize(
+    ("name", "cells", "expected"),
+    [
+        ("price", ["$1,299", "$15"], [1299, 15]),
+        ("price", ["¥12,800", "980円"], [12800, 980]),
+        ("price", ["250.000 VND", "1.250.000 VND"], [250_000, 1_250_000]),
+        ("price", ["250.000 ₫", "$1,299", "1.250.000 ₫", "1.250 KWD"], [25e4, 1299, 125e4, 1.25]),
+        ("price", ["1.299", "9,50", "12,-"], [1299, 9.5, 12]),
+        ("price", ["1,299", "9.50", "₹1,23,456", "CHF 1'290.50"], [1299, 9.5, 123_456, 1290.5]),
+        ("price", ["9", "#DIV/0!", "inf", "about 12.50"], [9, None, None, None]),
+        ("price", ["$", "$$"], ["$", "$$"]),
+        ("deposit", ["€ 5", "1.200 €"], [5, 1200]),
+        ("weight", ["1,250", "0,5"], [1.25, 0.5]),
+        ("weight", ["1,250", "3"], ["1,250", "3"]),
+        ("weight", ["2", "#REF!", "9007199254740993"], [2, None, 2**53 + 1]),
+        ("weight", ["2"] * 9 + ["heavy"], [2] * 9 + [None]),
+        ("size", ["38"] * 9 + ["M"], ["38"] * 9 + ["M"]),
+        ("shelf", ["12"] * 9 + ["007"], ["12"] * 9 + ["007"]),
+        ("model", ["R5", "R6"], ["R5", "R6"]),
+        ("note", ["true", "maybe"], ["true", "maybe"]),
+        ("in_stock", ["Out of stock", "yes", "3", "0", "ask"], [False, True, True, False, None]),
+        ("sizes", ["S|M", "L"], [["S", "M"], ["L"]]),
+        ("sizes", ["[38, 39.5]", "[]"], [[38, 39.5], []]),
+    ],
+)
+def test_all_its_cells_decide_a_columns_type(catalogue, small_blocks, name, cells, expected):
+    rows = "".join(f"{n}\t{'Title ' * 9}\t{cell}\n" for n, cell in enumerate(cells))
+    found, report = catalogue(f"item\ttitle\t{name}\n{rows}")
+    assert [row.get("attributes", {}).get(name) for row in found.values()] == expected
+    assert any("became no attribute" in note for note in report.notes) == (None in expected)
+
+
+def test_prices_in_json_are_one_type_too(catalogue):
+    prices = [9.5, "$1,299", "#DIV/0!"]
+    found, _ = catalogue(json.dumps([{"sku": n, "price": p} for n, p in enumerate(prices)]))
+    assert [row.get("attributes") for row in found.values()] == [
+        {"price": 9.5},
+        {"price": 1299},
+        None,
+    ]
+
+
+def test_a_products_first_row_holds_for_its_variants_and_a_copy_loses(catalogue):
+    found, report = catalogue(
+        "Handle,Title,Variant SKU,Variant Price,Variant Barcode,Gift Card,Price / Norway,"
+        "Fabric (product.metafields.custom.fabric),Status\n"
+        "copy,Copy,A,1,,false,,wool,draft\n"
+        "top,Top,A,20,'012,true,200,linen; hemp,active\n"
+        "top,,B,21,,,,,\n"
+    )
+    assert (values(found, "price"), found["A"]["hidden"]) == ({"A": 20, "B": 21}, False)
+    assert found["A"]["attributes"]["variant_barcode"] == "012"
+    shared = {"gift_card": True, "fabric": ["linen", "hemp"], "group": "top"}
+    assert found["B"]["attributes"] == shared | {"price": 21}
+    assert any(note.endswith("has it: A.") for note in report.notes)
+
+
+def test_woocommerce_lists_escapes_and_costs(catalogue):
+    found, _ = catalogue(
+        "ID,Type,SKU,Name,Published,Regular price,Categories,Attribute 7 name,Attribute 7 value(s),"
+        "Cost of goods,Download 1 URL\n"
+        '1,simple,A,A,1,9,Tea &amp; Cups,Fabric,"Wool, Silk",3,https://example.com/a.pdf\n'
+        '2,simple,B,B,1,9,,Fabric,"Wool\\, boiled",3,\n'
+    )
+    assert values(found, "fabric") == {"A": ["Wool", "Silk"], "B": ["Wool, boiled"]}
+    assert values(found, "categories") == {"A": ["Tea & Cups"], "B": []}
+    assert not any("cost" in name or "url" in name for name in found["A"]["attributes"])
+
+
+def day(offset, form="%Y-%m-%d"):
+    return (datetime.now(UTC) + timedelta(days=offset)).strftime(form)
+
+
+@pytest.mark.parametrize(
+    ("header", "row"),
+    [
+        (
+            "ID,Name,Regular price,Sale price,Date sale price starts,Date sale price ends",
+            "{},A,10,8,{},{}",
+        ),
+        ("id,title,price,sale_price,sale_price_effective_date", "{},A,10 USD,8 USD,{}T00:00Z/{}"),
+        (
+            "sku,product_online,price,special_price,special_price_from_date,special_price_to_date",
+            "{},1,10.000000,8.000000,{},{}",
+        ),
+        (
+            "Reference #,Active (0/1),Price tax excluded,Discount percent,"
+            "Discount from,Discount to",
+            "{},1,10,20,{},{}",
+        ),
+    ],
+)
+def test_a_sale_counts_between_its_dates(catalogue, header, row):
+    spans = {"past": (-9, -2), "now": (-2, 2), "last day": (-2, 0), "future": (2, 9)}
+    rows = [row.format(name, *map(day, span)) for name, span in spans.items()]
+    found, _ = catalogue("\n".join([header, *rows, ""]))
+    assert list(values(found, "price").values()) == [10, 8, 8, 10]
+    assert list(values(found, "on_sale").values()) == [False, True, True, False]
+
+
+def test_a_sales_date_that_cannot_be_read_is_refused(catalogue):
+    with pytest.raises(BadFileError, match="special_price_to_date: 'soon' is not a date"):
+        catalogue("sku,product_online,price,special_price,special_price_to_date\na,1,9,8,soon\n")
+
+
+def test_a_feed_hides_what_is_paused_or_has_expired(catalogue):
+    found, _ = catalogue(
+        "id,title,link,availability,pause,expiration_date\n"
+        f"a,A,u,in_stock,all,\nb,B,u,in_stock,,{day(-2)}T00:30-0800\nc,C,u,in_stock,ads,{day(2)}\n"
+    )
+    assert values(found, "hidden") == {"a": True, "b": True, "c": False}
+
+
+def test_bigcommerce(catalogue):
+    found, report = catalogue(
+        "Item,ID,Name,SKU,Options,Inventory Tracking,Current Stock,Price,Cost Price,Sale Price,"
+        "Categories,Custom Fields,Is Visible,Internal Image URL (Export)\n"
+        'Product,1,Tee,TEE,,variant,0,20,6,15,23;18,"[{""name"":""Fit"",""value"":""Slim""}]",'
+        "TRUE,\n"
+        "Variant,1,,TEE-S,Type=Radio|Name=Size|Value=SType=Swatch|Name=Color|Value=Red[#f00],"
+        ",4,,,,,,,\n"
+        "Variant,2,,TEE-L,Type=Radio|Name=Size|Value=L,,0,22,,,,,,\n"
+        "Image,3,,,,,,,,,,,,t.jpg\n"
+        "Product,2,Mug,MUG,,none,0,9,2,0.00,23,,FALSE,\n"
+    )
+    assert found["TEE-S"] == {
+        "title": "Tee",
+        "categories": ["23", "18"],
+        "hidden": False,
+        "attributes": {
+            **{"size": "S", "color": "Red", "fit": "Slim", "group": "TEE", "image": "t.jpg"},
+            **{"price": 15, "regular_price": 20, "on_sale": True, "stock": 4, "in_stock": True},
+        },
+    }
+    assert values(found, "price") == {"TEE-S": 15, "TEE-L": 22, "MUG": 9}
+    assert list(values(found, "in_stock").values()) == [True, False, True]
+    assert (found["MUG"]["hidden"], report.platform) == (True, "bigcommerce")
+
+
+def test_magento(catalogue):
+    found, _ = catalogue(
+        "sku,store_view_code,categories,name,product_online,visibility,price,is_in_stock,"
+        "additional_attributes,configurable_variations\n"
+        'TEE-S,,,Tee-S,1,Not Visible Individually,20,0,"care=Wash, dry,cost=4,fabric=Wool|Silk",\n'
+        'TEE,,"Root/Men/Tops,Root/A\\/V",Tee,1,"Catalog, Search",20,1,,"sku=TEE-S,size=S"\n'
+        "TEE,de,,T-Shirt,,,,,,\n"
+        "PART,,,Part,1,Not Visible Individually,1,1,,\n"
+        "OLD,,,Old,2,Catalog,9,1,,\n"
+    )
+    assert values(found, "hidden") == {"TEE-S": False, "TEE": False, "PART": True, "OLD": True}
+    small = found["TEE-S"]
+    assert (found["TEE"]["title"], small["categories"]) == ("Tee", ["Men > Tops", "A/V", "Men"])
+    assert small["attributes"] == {
+        **{"care": "Wash, dry", "fabric": ["Wool", "Silk"], "group": "TEE", "in_stock": False},
+        **{"price": 20, "regular_price": 20, "on_sale": False},
+    }
+
+
+def test_prestashop(catalogue):
+    found, _ = catalogue(
+        "Product ID;Active (0/1);Name *;Categories (x,y,z...);Price tax excluded;Wholesale price;"
+        "Reference #;Supplier;Quantity;Out of stock action;Feature(Name:Value:Position);File URL\n"
+        "1;1;Tee;Clothing,Tops;25,50;12;TEE;Acme;0;1;Fit:Slim:1,Cloth:Linen:2;https://example.com/f\n"
+        "2;0;Mug;Kitchen;9;3;;Acme;0;0;;\n"
+    )
+    assert found["TEE"]["categories"] == ["Clothing", "Tops"]
+    assert found["TEE"]["attributes"] == {
+        **{"fit": "Slim", "cloth": "Linen", "stock": 0, "in_stock": True},
+        **{"price": 25.5, "regular_price": 25.5, "on_sale": False},
+    }
+    assert (found["2"]["hidden"], found["2"]["attributes"]["in_stock"]) == (True, False)
+    header = "Product ID;Image;Name;Reference;Category;Price (tax excl.);Price (tax incl.);Status\n"
+    found, _ = catalogue(header + "1;a.jpg;Tee;TEE;Tops;10.000000;12;0\n")
+    assert (values(found, "price"), found["TEE"]["hidden"]) == ({"TEE": 12}, True)
+
+
+@pytest.mark.parametrize(
+    ("content", "cause"),
+    [
+        (
+            "ID,Typ,Artikelnummer,Name,Veröffentlicht\n1,simple,A,Becher,-1\n",
+            "WooCommerce's values",
+        ),
+        ("ID,Type,UGS,Nom,Visibilité\n1,simple,A,Tasse,visible\n", "WooCommerce's values"),
+        ("ID;Actif (0/1);Nom;Catégories (x,y,z...)\n1;0;Tasse;A,B\n", "PrestaShop's files"),
+        ("Item Type,Product ID,Product Name,Product Code/SKU\nProduct,1,A,A\n", "legacy export"),
+        (
+            "Product ID*;Attribute (Name:Type:Position)*;Reference\n1;Size:radio:0;A\n",
+            "combinations",
+        ),
+        ("handleId,fieldType,name,sku\np,Product,A,A\np,Variant,,A-S\n", "rows of several kinds"),
+    ],
+)
+def test_a_layout_that_would_be_misread_is_refused(catalogue, content, cause):
+    with pytest.raises(BadFileError, match=cause):
+        catalogue(content)
+    assert catalogue(content, platform="none")[0]
+
+
+@pytest.mark.parametrize(
+    ("column", "cells", "hidden"),
+    [
+        ("Visible", ("Yes", "No"), [False, True]),
+        ("status", ("active", "draft"), [False, True]),
+        ("status", ("Released", "pending"), [None, None]),
+        ("published", ("1999", "0"), [None, None]),
+    ],
+)
+def test_a_plain_table_hides_its_drafts(items, column, cells, hidden):
+    content = f"sku,name,{column}\na,A,{cells[0]}\nb,B,{cells[1]}\n"
+    assert [row[3] for row in items(content)[0]] == hidden
+    assert [row[3] for row in items(content, hidden_column="none")[0]] == [None, None]

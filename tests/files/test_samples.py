@@ -113,3 +113,31 @@ def test_a_merchant_feed(catalogue):
 
 def test_personalize_items(catalogue):
     assert distinct(catalogue("personalize_items.csv").values(), "price") == {9}
+
+
+@pytest.mark.parametrize(
+    ("name", "shown", "hidden"),
+    [
+        ("shopify_same_sku.csv", "WAX-1", ""),
+        ("woo_cost_of_goods.csv", "MUG-1 CUP-1", ""),
+        ("bigcommerce_products.csv", "TEE-S", "MUG"),
+        ("magento_products.csv", "TEE TEE-S", "OLD"),
+        ("prestashop_products.csv", "TSHIRT", "MUG"),
+    ],
+)
+def test_shops_hide_their_drafts_and_keep_their_costs(catalogue, name, shown, hidden):
+    items = catalogue(name)
+    assert having(items, "hidden", False) == set(shown.split())
+    assert having(items, "hidden", True) == set(hidden.split())
+    assert not [n for row in items.values() for n in row if "cost" in n or "wholesale" in n]
+
+
+def test_shopify_product_columns(catalogue):
+    items = catalogue("shopify_product_columns.csv")
+    assert having(items, "gift_card", True) == {"CARD-10", "CARD-50"}
+    assert having(items, "included_norway", True) == {"RING-S", "RING-M"}
+
+
+def test_translated_headings_are_refused(catalogue):
+    with pytest.raises(BadFileError, match="not its English ones"):
+        catalogue("woo_products_german.csv")

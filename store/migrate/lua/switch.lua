@@ -48,6 +48,10 @@ for _, digest in ipairs(redis.call('SMEMBERS', KEY['imported:items'])) do
     redis.call('HSET', KEY.head, 'inherited_imports', 1)
   end
 end
+-- A catalogue that was loaded may be read differently now, and so have another digest.
+if redis.call('EXISTS', KEY['imported:items']) == 1 then
+  redis.call('SADD', KEY['imported:items'], 'inherited')
+end
 for name, key in pairs({imported = KEY.imported, ['imported:items'] = KEY['imported:items']}) do
   if redis.call('EXISTS', key) == 1 then redis.call('HSETNX', KEY.head, name, 'kept') end
 end

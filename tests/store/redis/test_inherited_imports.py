@@ -7,7 +7,7 @@ from freshrank.files.importing.catalogue import import_items
 from freshrank.files.importing.importer import import_events
 from freshrank.files.reader import read_events, read_items
 from freshrank.store.archive.history import current_catalogue
-from freshrank.store.log.imported import INHERITED
+from freshrank.store.log.imported import CATALOGUES, INHERITED
 from freshrank.store.records import entries
 
 HEADER = "Order Number,Order Date,Email (Billing),SKU,Item #,Item Cost\n"
@@ -109,3 +109,12 @@ def test_new_items_and_new_titles_are_stored_at_the_first_start(store, load):
     products = "SKU,Name,Published,In stock?,Regular price\na,Cup,1,1,9\nb,Pot,1,1,9\n"
     assert load(products, items=True) == (1, True)
     assert titles(store) == {"a": "Mug", "b": "Pot"}
+
+
+def test_a_catalogue_that_is_read_differently_since_the_upgrade_leaves_edits_alone(store, load):
+    load("item,title\na,Edited\n", items=True)
+    store.database.call("SADD", CATALOGUES, "inherited")
+    content = 'item,title,price\na,Mug,"$1,299"\nb,Pot,$5\n'
+    assert [load(content, items=True)[0] for _ in range(2)] == [1, 0]
+    assert titles(store) == {"a": "Edited", "b": "Pot"}
+    assert load(content.replace("Mug", "Cup"), items=True)[0] == 2
