@@ -16,15 +16,17 @@ from freshrank.store.archive.export import events_by_time
 from freshrank.store.archive.history import current_catalogue, events_of
 from freshrank.store.archive.manifest import require_whole
 from freshrank.store.archive.names import admit, with_room
+from freshrank.store.archive.refunds import place_refunds
 from freshrank.store.archive.registry import ModelRecord, Registry
 from freshrank.store.jobs import Jobs
 from freshrank.store.list_counts import forget_lists, read_lists
 from freshrank.store.live.read.attributes import unheld
 from freshrank.store.live.read.status import names_in_use
+from freshrank.store.live.read.users import without_stored_lines
 from freshrank.store.live.state import State
-from freshrank.store.log.stream import Head, Log, Names
+from freshrank.store.log.stream import Head, Log, Names, Taken
+from freshrank.store.records.batches import Batch, Erasure
 from freshrank.store.records.entries import Content, Items, ScenarioChange
-from freshrank.store.records.events import Event
 from freshrank.store.records.items import deletion, put_changes
 from freshrank.store.records.jobs import Job
 from freshrank.store.records.positions import parse_position
@@ -75,16 +77,33 @@ class Storage:
             time.sleep(0.002)
         return admitted - names_in_use(self._view.state, key)
 
-    async def append_events(self, events: Sequence[Event]) -> int:
-        require_room(self._view.state.events + len(events))
-        most_changes = self._view.state.changes + self._settings.max_lag
-        write = partial(self.log.append_events, events, most_changes)
-        return await self.redis(lambda: with_room(self.database, "types", write, self._unused))
-
     async def change_scenario(self, change: ScenarioChange, known: list[str], seen: int) -> int:
         return await self.redis(
             partial(self.log.append_scenario, change, MAX_SCENARIOS, known, seen)
         )
+
+    async def take(self, batch: Batch) -> Taken:
+        state = self._view.state
+        require_room(state.events + len(batch.events))
+        most_changes = state.changes + self._settings.max_lag
+
+        def write() -> Taken:
+            return self.log.take(without_stored_lines(state, batch), most_changes)
+
+        taken = await self.redis(lambda: with_room(self.database, "types", write, self._unused))
+        if not taken.unplaced:
+            return taken
+        position, _ = await self._read(lambda database: place_refunds(database, taken.unplaced))
+        return taken._replace(position=position or taken.position)
+
+    async def admitted_types(self, types: Iterable[str]) -> set[str]:
+        return await self.redis(lambda: self.log.admitted_types(types))
+
+    async def erase(self, erasure: Erasure) -> int:
+        return await self.redis(lambda: self.log.erase(erasure))
+
+    async def merge(self, user: str, into: str) -> int:
+        return await self.redis(lambda: self.log.merge(user, into))
 
     async def append(self, content: Content) -> int:
         return await self.redis(lambda: self.log.append(content))

@@ -1,6 +1,7 @@
 """Making a store ready for use. Until then, Redis itself refuses every write to it."""
 
 from freshrank.store.archive.manifest import find_manifest
+from freshrank.store.log.facts import make_secret
 from freshrank.store.log.stream import Head, Log
 from freshrank.store.migrate.migration import migrate
 from freshrank.store.redis.database import Database
@@ -17,8 +18,10 @@ def open_store(database: Database) -> Head:
     find_manifest(database)
     migrate(database)
     try:
-        return Log(database).head()
+        Log(database).head()
     except NotOpenError:
         if not Log(database).start():
             rebuild_head(database)
-        return Log(database).head()
+    head = Log(database).head()
+    make_secret(database)
+    return head

@@ -1,12 +1,10 @@
 """Reads a column of times as microseconds since 1970, UTC.
 
-A shape is a time with every digit replaced by 0, such as `00 Jan 0000 0:00 PM`. A file has few
-shapes, so each is parsed once, to learn where its digits stand, and NumPy then reads the rows.
+A file's times have few shapes, so each is parsed once, to learn where its digits stand, and NumPy
+then reads the rows.
 """
 
 import re
-from functools import lru_cache
-from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -15,92 +13,28 @@ from numpy.typing import NDArray
 
 from freshrank.files.cells.table import Chunk, Integers, Mask, present, truth
 from freshrank.files.report import BadFileError, Report
-from freshrank.store.records.events import LATEST_US, MILLISECONDS_FROM, OUT_OF_RANGE, from_epoch
+from freshrank.store.records.events import LATEST_US, OUT_OF_RANGE
+from freshrank.store.records.times import (
+    DATE,
+    EITHER_ORDER,
+    GROUPED_NUMBER,
+    MAX_TIME_BYTES,
+    MICROSECONDS_FROM,
+    NUMBER,
+    PARTS,
+    from_epoch,
+    full_year,
+    hour_of_day,
+    parse_shape,
+)
 
-INVALID, NUMBER, GROUPED_NUMBER, DATE, EITHER_ORDER = range(5)
-PARTS = ("year", "month", "day", "hour", "minute", "second", "fraction", "zone_h", "zone_m")
-MAX_TIME_BYTES = 64
 FIELD = "timestamp"
 _DAY_S = 86_400
 # Spreadsheets count days; these are 1 January 1970, 1990 and 2100.
 _SERIAL_1970, _SERIAL_1990, _SERIAL_2100 = 25_569, 32_874, 73_051
 _NOT_A_TIME = "is not a time such as 2026-01-05 10:00:00, or epoch seconds or milliseconds"
 _MICROS_PER = {"s": 1e6, "ms": 1e3, "us": 1}
-_MICROSECONDS_FROM = MILLISECONDS_FROM * 1e3
 _ZEROED = bytes.maketrans(b"123456789", b"000000000")
-
-_MONTHS = "january february march april may june july august september october november december"
-_MONTH_NUMBERS = {
-    name[:length]: number
-    for number, name in enumerate(_MONTHS.split(), 1)
-    for length in (3, 4, len(name))
-}
-
-_WEEKDAY = r"(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,? +)?"
-_DAY = r"(?P<day>00?)(?:st|nd|rd|th)?"
-_NAME = r"(?P<name>[a-z]{3,9})\.?"
-_YEAR = r"(?P<year>0000|00)"
-_CLOCK = (
-    r"(?P<hour>00?)(?:[:.](?P<minute>00)(?:[:.](?P<second>00)(?:[.,](?P<fraction>0+))?)?)?"
-    r" *(?P<half>[ap]\.?m\.?)?"
-)
-_ZONE = r" *(?:z|utc|gmt)? *(?:(?P<sign>[-+])(?P<zone_h>00?)(?::?(?P<zone_m>00))?)?(?: utc)?"
-_TIME = rf"(?:(?:t|,? +(?:at )?|[_:]){_CLOCK}{_ZONE})?"
-_SPELLINGS = [
-    re.compile(_WEEKDAY + spelling)
-    for spelling in (
-        rf"(?P<year>0000)[-/.] ?(?P<month>00?)[-/.] ?(?P<day>00?){_TIME}",
-        # Day and month in either order; the first is called `day` until the file settles it.
-        rf"(?P<either>)(?P<day>00?)[-/.] ?(?P<month>00?)[-/.] ?{_YEAR}{_TIME}",
-        rf"{_DAY}\.?[-/ ]?{_NAME},?[-/ ]?{_YEAR}{_TIME}",
-        rf"{_NAME}[-/ ]+{_DAY},?[-/ ]{_YEAR}{_TIME}",
-        rf"{_NAME} +{_DAY} {_CLOCK}{_ZONE} (?P<year>0000)",
-        rf"(?P<year>0000)[-/ ]{_NAME}[-/ ]{_DAY}{_TIME}",
-        rf"(?P<year>0000)[年년] ?(?P<month>00?)[月월] ?(?P<day>00?)[日일](?: ?{_CLOCK})?",
-        r"(?P<year>0000)(?P<month>00)(?P<day>00)[t ]"
-        rf"(?P<hour>00):?(?P<minute>00):?(?P<second>00)?(?:\.(?P<fraction>0+))?{_ZONE}",
-    )
-]
-_NUMBER = re.compile(r"-?0+([.,]0+)?(e[-+]?0+)?")
-_GROUPED_NUMBER = re.compile(r"0{1,3}([,.'\s]000){2,}")
-
-
-class Shape(NamedTuple):
-    kind: int = INVALID
-    named_month: int = 0
-    # 0 on a 24-hour clock, 1 for AM, 2 for PM.
-    half: int = 0
-    zone_sign: int = 1
-    # For each of PARTS, its offset in bytes and its number of digits.
-    spans: tuple[tuple[int, int], ...] = ((0, 0),) * len(PARTS)
-
-
-@lru_cache(maxsize=4096)
-def parse_shape(shape: str) -> Shape:
-    if _NUMBER.fullmatch(shape.lower()):
-        return Shape(NUMBER)
-    if _GROUPED_NUMBER.fullmatch(shape):
-        return Shape(GROUPED_NUMBER)
-    simple = re.sub(r"\s", " ", shape.lower())
-    found = next(filter(None, (spelling.fullmatch(simple) for spelling in _SPELLINGS)), None)
-    if not found:
-        return Shape()
-    groups = found.groupdict()
-    if "name" in groups and groups["name"] not in _MONTH_NUMBERS:
-        return Shape()
-    spans = tuple(
-        (len(shape[: found.start(part)].encode()), min(len(groups[part]), 6))
-        if groups.get(part)
-        else (0, 0)
-        for part in PARTS
-    )
-    return Shape(
-        EITHER_ORDER if "either" in groups else DATE,
-        _MONTH_NUMBERS.get(groups.get("name", ""), 0),
-        " ap".index((groups.get("half") or " ")[0]),
-        -1 if groups.get("sign") == "-" else 1,
-        spans,
-    )
 
 
 def looks_like_date(cell: str) -> bool:
@@ -165,10 +99,10 @@ class Times:
         if self._numbers == "micros":
             return numbers
         micros: NDArray[np.float64] = from_epoch(numbers)
-        if numbers.max() >= _MICROSECONDS_FROM:
+        if numbers.max() >= MICROSECONDS_FROM:
             self._report.note("Times were read as microseconds, or nanoseconds, since 1970.")
-            finer = numbers / np.where(numbers >= _MICROSECONDS_FROM * 1e3, 1e3, 1)
-            micros = np.where(numbers >= _MICROSECONDS_FROM, finer, micros)
+            finer = numbers / np.where(numbers >= MICROSECONDS_FROM * 1e3, 1e3, 1)
+            micros = np.where(numbers >= MICROSECONDS_FROM, finer, micros)
         if self._numbers == "serial":
             # A day's fraction is rarely written to better than a second.
             days = ((numbers - _SERIAL_1970) * _DAY_S).round() * 1e6
@@ -235,14 +169,12 @@ class Times:
             _number_at(digits, starts, spans[:, part], index) for part in range(len(PARTS))
         )
         fraction *= 10 ** (6 - spans[index, PARTS.index("fraction"), 1])
-        two_digits = spans[index, PARTS.index("year"), 1] == 2
-        year += two_digits * np.where(year < 70, 2000, 1900)
+        year = full_year(year, spans[index, PARTS.index("year"), 1])
         month += named_month
         either = kind == EITHER_ORDER
         if either.any() and self._settle(either, day, month, cells, chunk) == "mdy":
             day, month = np.where(either, month, day), np.where(either, day, month)
-        clock = np.where((half > 0) & (hour <= 12), hour % 12 + 12 * (half - 1), hour)
-        seconds, real = _seconds(year, month, day, clock, minute, second)
+        seconds, real = _seconds(year, month, day, hour_of_day(hour, half), minute, second)
         real &= (zone_h < 24) & (zone_m < 60)
         cause = f"is not a real time with the {self._first_part} first; check --date-order"
         chunk.refuse(either & ~real, FIELD, cause, cells)

@@ -11,20 +11,24 @@ import pyarrow.compute as pc
 from freshrank.files.cells.table import Mask, truth
 from freshrank.files.checked import CheckedFile
 from freshrank.files.importing import overlap
+from freshrank.files.importing.gate import NEWEST_LINES, Gate
 from freshrank.files.importing.inherited import loaded_before
 from freshrank.files.importing.joins import among
-from freshrank.files.importing.keys import CHUNK_ROWS, RowKeys, StoredKeys, row_keys
+from freshrank.files.importing.keys import CHUNK_ROWS, RowKeys, StoredKeys, row_keys, with_orders
 from freshrank.files.importing.overlap import Overlap
 from freshrank.files.importing.reread import read_otherwise
 from freshrank.files.importing.spill import Bits, Spill
 from freshrank.models.arrays import U64
 from freshrank.store.archive.history import current_catalogue, read_history
 from freshrank.store.archive.names import admit
+from freshrank.store.archive.refunds import place_refunds
 from freshrank.store.log import imported
+from freshrank.store.log.intake import Intake
 from freshrank.store.log.stream import Log
-from freshrank.store.records import entries
+from freshrank.store.records.batches import ANY, Batch, is_line
 from freshrank.store.records.columns import last_texts
-from freshrank.store.records.events import EVENT_SCHEMA, Event, event_table
+from freshrank.store.records.events import EVENT_SCHEMA, Event, event_list, event_table
+from freshrank.store.records.positions import parse_position
 from freshrank.store.records.vocabulary import REFUND
 from freshrank.store.redis.database import Database, UnavailableError
 from freshrank.store.redis.errors import require_room
@@ -46,8 +50,14 @@ def too_old(file: CheckedFile, oldest_kept: int) -> Bits:
 
 
 def find_titles(file: CheckedFile, catalogue: Any) -> None:
-    """Give the catalogue's ids to the items that the file knows only by name."""
+    """Give the catalogue's ids to the items that the file knows by name, or by two ids."""
     findings, report = file.findings, file.report
+    if findings.skus:
+        listed = set(catalogue["item"].to_pylist())
+        findings.by_sku = {
+            (event, item): sku if sku in listed and item not in listed else item
+            for (event, item), sku in findings.skus.items()
+        }
     if findings.named:
         findings.items = overlap.ids_by_title(findings.named, catalogue)
     if found := len(findings.items):
@@ -77,9 +87,11 @@ class _Import:
         self.position = self._log.head().position
         self._now, self._oldest = time.time_ns() // 1000, database.settings.oldest_kept()
         self._stored = StoredKeys(database)
-        self._keys, repeats = RowKeys(file.as_written()).finish()
+        self._keys, repeats = RowKeys(map(with_orders, file.as_written())).finish()
         self._new = ~self._stored.hold(self._keys) - repeats
-        self._were_stored = self._stored.hold(row_keys(file.findings.undone))[:]
+        self._gate, self._unplaced = Gate(database, file, self._now), list[Event]()
+        undone, hold = file.findings.undone, self._stored.hold
+        self._were_stored = (hold(row_keys(undone)) | hold(row_keys(map(with_orders, undone))))[:]
         if file.findings.platform.orders and self._stored.chunks and self._new:
             self._new -= self._stored.hold(overlap.line_keys(file.as_written()))  # refunded
 
@@ -97,14 +109,16 @@ class _Import:
         elif self._new and self._stored.chunks and (findings.overlooked or findings.respelt):
             self._leave_out(read_otherwise(file, self._stored, self._new), "an earlier import")
         shared = None
+        self._log_in()
         if self._new or findings.undone or findings.refunds or findings.users:
             shared = self._compare()
         added = self._new
         rows = self._store_rows(after_chunk)
         refunded = 0
         if shared:
-            self._merge(shared.visitors)
+            self._merge(shared.guests)
             refunded = self._cancel(shared) + self._refund(shared, added)
+        refunded += self._refund_orders()
         self._remember_ids(~expired)
         self._log.count_dropped(dropped)
         self._database.call("DEL", imported.IMPORTING)
@@ -130,28 +144,43 @@ class _Import:
             self._database, lambda history: (Overlap(file, history.tables()), history.most_events)
         )
         if self._new:
-            sent = self._new & shared.sent_before(self._keys)
+            plainly = file.has_baskets and self._stored.chunks
+            held = self._stored.hold(row_keys(file.as_written())) if plainly else ~self._new
+            sent = self._new & shared.sent_before(self._new & held)
             self._stored.add(self._keys, sent)
             self._new -= sent
             note_unlisted(file, catalogue)
             require_room(stored + len(self._new))
         return shared
 
+    def _log_in(self) -> None:
+        for logins in self._file.findings.logins.batches(CHUNK_ROWS):
+            self.position = self._log.take(Batch(logins=logins)).position
+
     def _append(self, events: Any, keys: U64, new: Mask) -> int:
         """Store those of at most `CHUNK_ROWS` events that are `new`, with their keys."""
-        events = events.set_column(5, "timestamp", events["timestamp"].fill_null(self._now))
-        while count := int(new.sum()):
-            rows = events.filter(new), keys[new]
-            if position := imported.append_rows(self._database, *rows, self._stored.chunks):
-                self.position = position
+        twins, count, unplaced = self._gate.twins(events), 0, list[Event]()
+
+        def attempt(intake: Intake) -> Any:
+            nonlocal count, unplaced
+            rows, kept = self._gate.admit(intake, events.filter(new), keys[new], twins[new])
+            # A row's refund follows it, under the same key.
+            count, unplaced = len(kept) - int((kept[1:] == kept[:-1]).sum()), intake.orders.unplaced
+            arguments = imported.rows_arguments(rows, kept, self._stored.chunks, intake.arguments())
+            return self._database.script("append_rows", *arguments, replicated=True)
+
+        while new.any():
+            if position := self._log.settle(attempt):
+                self.position = parse_position(position)
                 self._stored.chunks += 1
-                break
+                self._unplaced += unplaced
+                return count
             # Another import is running, perhaps of the same file.
             if not (theirs := self._stored.read_on()):
                 raise UnavailableError("Redis went back in time during the import; run it again")
             self._new -= among(self._keys, theirs)
             new &= ~among(Spill(np.uint64, [keys]), theirs)[:]
-        return count
+        return 0
 
     def _store_rows(self, after_chunk: Callable[[float, int], None] | None) -> int:
         stored = done = 0
@@ -175,9 +204,11 @@ class _Import:
         if not self._file.findings.undone:
             return 0
         refunds = overlap.cancellations(self._file, shared, self._were_stored)
-        count = self._store_few(
-            refunds, row_keys(refunds.to_batches()), np.ones(len(refunds), bool)
-        )
+        keys = row_keys(map(with_orders, refunds.to_batches()))
+        count = self._store_few(refunds, keys, np.ones(len(refunds), bool))
+        refunded = overlap.resolved(self._file.findings, self._file.findings.refunded)
+        if lines := list(filter(is_line, event_list(refunded)))[-NEWEST_LINES:]:
+            self._log.decide(lambda intake: intake.orders.void(lines))
         self._stored.add(overlap.line_keys(self._file.findings.refunded))
         return count
 
@@ -191,10 +222,25 @@ class _Import:
         refunds = refunds.set_column(2, "type", pa.repeat(REFUND, len(refunds)))
         return self._store_few(refunds.cast(EVENT_SCHEMA), keys, wanted & ~repeats[:])
 
-    def _merge(self, visitors: Collection[str]) -> None:
-        """Give each user the events that were stored before the file told who the visitor was.
+    def _refund_orders(self) -> int:
+        """The refunds that only history can place."""
+        findings = self._file.findings
+        whole = [
+            row._replace(user=row.user or ANY, item=ANY, timestamp=row.timestamp or self._now)
+            for row in event_list(overlap.resolved(findings, findings.whole_refunds))
+        ]
+        for start in range(0, len(whole), CHUNK_ROWS):
+            self._unplaced += self._log.take(Batch(whole[start : start + CHUNK_ROWS])).unplaced
+        if not self._unplaced:
+            return 0
+        position, count = place_refunds(self._database, self._unplaced)
+        self.position = position or self.position
+        return count
 
-        A file does so once, so that loading it again leaves the visitor's later events alone.
+    def _merge(self, visitors: Collection[str]) -> None:
+        """Give each account the events that were stored before the file told who the guest was.
+
+        A file does so once, so that loading it again leaves the guest's later events alone.
         """
         if not visitors:
             return
@@ -203,7 +249,7 @@ class _Import:
         keys = row_keys(event_table(logins).to_batches())
         for login, done in zip(logins, self._stored.hold(keys)[:], strict=True):
             if not done:
-                self.position = self._log.append(entries.Merge(login.user, login.item))
+                self.position = self._log.merge(login.user, login.item)
         self._stored.add(keys)
 
     def _remember_ids(self, kept: Bits) -> None:

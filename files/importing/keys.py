@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from freshrank.files.importing.joins import Sieve, among, earlier_twins
 from freshrank.files.importing.spill import Bits, Spill
@@ -58,6 +59,14 @@ def only(**columns: Any) -> Any:
     return pa.table({f.name: columns.get(f.name, pa.nulls(count, f.type)) for f in EVENT_SCHEMA})
 
 
+def with_orders(events: Any) -> Any:
+    """Rows in whose `contents` the basket counts, so that another order's line is another row."""
+    if is_blank(events["basket"]):
+        return events
+    order = pc.coalesce(events["over"], pc.if_else(events["id"].is_null(), events["basket"], None))
+    return events.set_column(4, events.field(4), order)
+
+
 class RowKeys:
     """Collects the key of each row. Identical rows with an `id` are one event, and share a key."""
 
@@ -67,11 +76,13 @@ class RowKeys:
         for batch in batches:
             self.add(batch)
 
-    def add(self, events: Any) -> None:
+    def add(self, events: Any) -> U64:
+        """Gives the `contents` that it keeps."""
         found, anonymous = contents(events), np.asarray(events["id"].is_null())
         kept = self._sieve.passes(found) if self._sieve else slice(None)
         self._contents.append(found[kept])
         self._anonymous.append(anonymous[kept])
+        return found[kept]
 
     def finish(self) -> tuple[Spill, Bits]:
         """The keys, and the rows that have the key of an earlier one. Call it only once."""

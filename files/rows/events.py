@@ -25,8 +25,8 @@ from freshrank.store.records.events import (
     MAX_RATING,
     MAX_TYPE_BYTES,
     MAX_VALUE,
+    VALUE_DIGITS,
 )
-from freshrank.store.records.tracking import VALUE_DIGITS
 from freshrank.store.records.vocabulary import (
     KNOWN_TYPES,
     PREFER,
@@ -92,11 +92,14 @@ class EventRows:
             values.text(chunk, field, self._max_id_bytes)
             for field in ("user", "item", "over", "id")
         )
-        chunk.refuse(~present(item), "item", "is empty, but every row needs an item")
         given = self._types(chunk)
+        if (whole := ~present(item)).any():  # the refund of a whole order needs none
+            whole &= means(given, REFUND) & truth(pc.not_equal(chunk.text("basket"), ""))
+        chunk.refuse(~present(item) & ~whole, "item", "is empty, but every row needs an item")
         rating = self._ratings(chunk, given)
         kind = self._resolve(chunk, item, given, rating, over)
         timestamp = self.times.read(chunk)
+        self._identities.note_times(timestamp)
         quantity, negative = quantities(chunk)
         units = np.abs(np.asarray(quantity.fill_null(1)))
         kept = orders.share_kept(chunk, partial(self._amount, chunk), units)
@@ -125,6 +128,8 @@ class EventRows:
             if (rows := rows & counted & ~chunk.bad).any():
                 kept.append(batch.filter(rows))
 
+        keep_aside(whole, self._findings.whole_refunds)
+        report.returns += skip(whole)
         if self._platform.sparse:
             idle = ~present(item) | (self._platform.tracked & ~present(given))
             report.leave_out("with no item", skip(idle & ~unreadable))
@@ -137,6 +142,9 @@ class EventRows:
         if not self._exact_types:
             keep_aside(refunds := means(given, REFUND), self._findings.refunds)
             report.returns += skip(refunds)
+        if negative.any():
+            bought = means(kind, PURCHASE) | ("type" not in chunk.cells and not self._default_type)
+            keep_aside(negative & bought, self._findings.refunds)
         report.returns += skip(negative)
         if self._platform.orders:
             for reason, rows in undone.items():

@@ -4,13 +4,17 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from freshrank.files.cells import shaping
-from freshrank.files.cells.table import ELSE, Chunk, present, truth
+from freshrank.files.cells.table import ELSE, Chunk, Mask, present, truth
 from freshrank.files.checked import Findings
 from freshrank.files.columns.lines import PLACE
 from freshrank.files.columns.names import word
 from freshrank.files.columns.reading import Reading
 from freshrank.files.report import Report, printable
 from freshrank.store.records.tracking import product_event_id
+from freshrank.store.records.users import PLACEHOLDERS, naming_nobody, user_ids
+
+_PLACEHOLDERS = pa.array(PLACEHOLDERS)
+_ANONYMOUS = ("anonymousid", "userpseudoid")
 
 
 class Identities:
@@ -23,7 +27,10 @@ class Identities:
         self._max_id_bytes = max_id_bytes
         self._columns = {role: names[position] for role, position in reading.mapping.items()}
         self._zero_is_guest = False
-        self._guests = 0
+        self._guests = self._latest = 0
+        self._named: tuple[Mask, pa.Array, pa.Array] | None = None  # the chunk's logins
+        self._by_address = "email" in word(self._columns.get("visitor", ""))
+        self._native = reading.native
         self._fallen_back: dict[str, int] = {}
 
     def settle(self, chunk: Chunk) -> None:
@@ -33,14 +40,44 @@ class Identities:
             for role in {"user", "visitor"} & chunk.cells.keys():
                 if "email" in word(self._columns[role]):
                     chunk.cells[role] = pc.utf8_lower(chunk.cells[role])
+        self._clear_placeholders(chunk)
         self._count_fallbacks(chunk)
+        skus = [chunk.text(role) for role in shaping.chain(chunk, "item") if self._is_sku(role)]
         shaping.fall_back(chunk)
         if "visitor" in chunk.cells:
             self._visitors(chunk)
+        elif word(self._columns.get("user", "")) in _ANONYMOUS:
+            chunk.cells["visitor"], self._findings.anonymous = chunk.text("user"), True
         if platform.tracked and PLACE in chunk.cells:
             pairs = zip(chunk.text("id").to_pylist(), chunk.cells[PLACE].to_pylist(), strict=True)
             ids = [message and product_event_id(message, place) for message, place in pairs]
             chunk.cells["id"] = pa.array(ids, pa.string())
+        if skus:
+            self._note_skus(chunk, pc.coalesce(*skus))
+
+    def _is_sku(self, role: str) -> bool:
+        return self._platform.tracked and word(self._columns[role]).endswith("sku")
+
+    def _note_skus(self, chunk: Chunk, skus: pa.Array) -> None:
+        columns, known = (chunk.text("id"), chunk.text("item"), skus), self._findings.skus
+        other = truth(pc.not_equal(columns[1], skus))
+        for event, item, sku in zip(*(c.filter(other).to_pylist() for c in columns), strict=True):
+            if known.setdefault((None, item), sku) != sku and event:
+                known[event, item] = sku
+
+    def _clear_placeholders(self, chunk: Chunk) -> None:
+        analytics = self._platform.sparse and not self._platform.orders
+        for role in (*shaping.chain(chunk, "user"), *shaping.chain(chunk, "visitor")):
+            if pa.types.is_string((cells := chunk.cells[role]).type) and not self._native:
+                nobody = naming_nobody(cells) if analytics else pc.is_in(cells, _PLACEHOLDERS)
+                chunk.cells[role] = pc.if_else(nobody, None, cells) if nobody.true_count else cells
+
+    def note_times(self, times: pa.Array) -> None:
+        """Those of the chunk that was settled last."""
+        if self._named:
+            both, visitor, user = self._named
+            self._findings.logins.add(*(column.filter(both) for column in (visitor, user, times)))
+            self._latest = max(self._latest, pc.max(times).as_py() or 0)
 
     def _count_fallbacks(self, chunk: Chunk) -> None:
         wanting = ~present(chunk.get("item"))
@@ -61,17 +98,28 @@ class Identities:
             self._zero_is_guest |= pc.count_distinct(visitor.filter(zero)).as_py() > 1
             user = pc.if_else(zero, None, user) if self._zero_is_guest else user
         both = truth(pc.not_equal(user, visitor))
-        both &= truth(pc.less_equal(pc.binary_length(user), self._max_id_bytes))
-        pairs = zip(visitor.filter(both).to_pylist(), user.filter(both).to_pylist(), strict=True)
-        for known_as, who in dict.fromkeys(pairs):
-            self._findings.users.setdefault(known_as, who)
-        self._guests += int((~present(user) & present(visitor)).sum())
+        for ids in (user, visitor):
+            both &= truth(pc.less_equal(pc.binary_length(ids), self._max_id_bytes))
+        guests = ~present(user) & present(visitor)
+        self._guests += int(guests.sum())
         chunk.cells["user"] = pc.coalesce(user, visitor)
+        if self._by_address:
+            columns = (user_ids(ids.filter(both)).to_pylist() for ids in (visitor, user))
+            for known_as, who in dict.fromkeys(zip(*columns, strict=True)):
+                self._findings.users.setdefault(known_as, who)
+            del chunk.cells["visitor"]
+        else:
+            self._named = both, visitor, user_ids(user)
+            self._findings.anonymous = self._guests > 0
+            chunk.cells["visitor"] = pc.if_else(guests, visitor, None)
 
     def finish(self, report: Report) -> None:
         users = self._findings.users
         for user in users.keys() & users.values():
             del users[user]  # a user in their own right, whatever else that id is
+        if self._findings.logins and self._latest and not self._platform.tracked:
+            # Analytics exports often name the user only in a visit's first rows.
+            self._findings.logins.last_until(self._latest)
         if self._guests:
             user, visitor = (printable(self._columns[role]) for role in ("user", "visitor"))
             report.note(

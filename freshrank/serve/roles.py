@@ -48,10 +48,7 @@ def update(settings: Settings, replica: Replica, stop: threading.Event) -> None:
         contextlib.closing(_heartbeat("updater", settings, replica)) as heartbeat,
         embedded.shops(settings, replica) as shops,
     ):
-        updaters = [
-            Updater(shop, replica, heartbeat, metrics, shared, not settings.redis_url)
-            for shop in shops
-        ]
+        updaters = [Updater(shop, replica, heartbeat, metrics, shared) for shop in shops]
         take_turns(updaters, heartbeat, stop)
 
 

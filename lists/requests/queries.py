@@ -4,13 +4,13 @@ from pydantic import Field
 
 from freshrank.lists.requests.rules import Rules
 from freshrank.lists.requests.scenarios import Label
-from freshrank.store.records.fields import Id, Ids, Page
+from freshrank.store.records.fields import Id, Ids, Page, User
 
 
 class ListQuery(Rules, Page):
     """What every list of items takes."""
 
-    user: Id | None = Field(
+    user: User | None = Field(
         default=None, description="Chooses the variant, and leaves out what this user has seen."
     )
     scenario: Label | None = Field(default=None, description="Take defaults from this scenario.")
@@ -18,7 +18,7 @@ class ListQuery(Rules, Page):
 
 
 class RecommendQuery(ListQuery):
-    user: Id | None = Field(default=None, description="An unknown user gets the trending list.")
+    user: User | None = Field(default=None, description="An unknown user gets the trending list.")
     recent: Ids = Field(
         default_factory=list, description="Items that a visitor just looked at, oldest first."
     )

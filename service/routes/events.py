@@ -12,13 +12,25 @@ from freshrank.service.context import Ctx
 from freshrank.service.http import answers
 from freshrank.service.routes import Wait, make_router, one_or_many, written
 from freshrank.store.live.read.users import spellings
+from freshrank.store.records.batches import Batch
 from freshrank.store.records.entries import TakeBack
 from freshrank.store.records.events import HINTS, MAX_ID_BYTES, Event, resolve_type
-from freshrank.store.records.fields import Amount, Fields, Id, Rating, Timestamp, Type
+from freshrank.store.records.fields import (
+    Amount,
+    Fields,
+    Id,
+    Rating,
+    Someone,
+    Timestamp,
+    Type,
+    User,
+    refuse,
+)
+from freshrank.store.records.vocabulary import REFUND, meaning
 
 router = make_router("/v1", "events", "api")
 
-_event_fields = itemgetter(*Event._fields)
+_event_fields = itemgetter(*(name for name in Event._fields if name != "visitor"))
 
 
 class EventIn(Fields):
@@ -28,8 +40,8 @@ class EventIn(Fields):
         json_schema_extra={"examples": [{"user": "ann", "item": "sku-1", "type": "purchase"}]}
     )
 
-    user: Id
-    item: Id
+    user: Someone
+    item: Id = Field(default_factory=str, description="Only a refund of a whole `basket` has none.")
     type: Type | None = Field(
         None, description="view (default), click, like, cart, purchase, dislike, or your own word."
     )
@@ -53,20 +65,22 @@ class EventIn(Fields):
 
     @model_validator(mode="after")
     def _resolve(self) -> Self:
+        if not (self.item or (self.basket and meaning(self.type or "") == REFUND)):
+            refuse(("item",), "is missing; only the refund of a whole basket needs none")
         self.__dict__["type"] = resolve_type(self.item, self.type, self.rating, self.over)
         return self
 
     def event(self, now: int) -> Event:
         if self.timestamp is None:
             self.__dict__["timestamp"] = now
-        return Event._make(_event_fields(self.__dict__))
+        return Event(*_event_fields(self.__dict__))
 
 
 EventsIn = Annotated[list[EventIn], one_or_many(EventIn)]
 
 
 class TakeBackQuery(Wait):
-    user: Id
+    user: User
     item: Id
     type: Type | None = Field(None, description="Take back only this type, in any spelling.")
 
@@ -80,8 +94,8 @@ async def send_events(
         for event in body:
             context.checked(event)
     now = time.time_ns() // 1000
-    position = await context.storage.append_events([event.event(now) for event in body])
-    return await context.stored(position, query.wait, accepted=len(body))
+    taken = await context.storage.take(Batch([event.event(now) for event in body]))
+    return await context.stored(taken.position, query.wait, accepted=len(body))
 
 
 @router.delete("/events", **written(answers.Stored))

@@ -20,7 +20,7 @@ from freshrank.service.routes import NoQuery, make_router
 from freshrank.service.routes.rules import RulesRoute, UrlRules
 from freshrank.store.live.read import ratings, users
 from freshrank.store.records.attributes import Value
-from freshrank.store.records.fields import After, Id, Ids, Page, listed
+from freshrank.store.records.fields import After, Id, Ids, Page, User, listed
 
 NEEDS: Need = "api"
 router = make_router("/v1", "recommendations", NEEDS, RulesRoute)
@@ -29,11 +29,11 @@ _encode = msgspec.json.Encoder().encode
 
 
 class SimilarUsersQuery(Page):
-    user: Id
+    user: User
 
 
 class PredictIn(After):
-    user: Id
+    user: User
     items: Ids
 
 

@@ -28,7 +28,7 @@ _TRACK = {
     "properties": {"order_id": "77", "products": [{"product_id": "sku-1", "price": 9.5}]},
 }
 _LOGIN = {"userId": "ann", "anonymousId": "visitor-5"}
-_UNUSED = "Accepted and counted, so that a tracker sees no error. Nothing is stored."
+_UNUSED = "It stores no event, but with both ids it shows who a visitor is."
 _ROUTES: dict[str, tuple[str, dict[str, Any]]] = {
     "batch": ("Messages of any type. A bad one is skipped and counted.", {"batch": [_TRACK]}),
     "track": ("One event for each product that the message names.", _TRACK),
@@ -69,7 +69,7 @@ def _receiver(default_type: str | None) -> Callable[..., Awaitable[Response]]:
                 if host.access.awaits_write_key(headers, "tracker"):
                     request.state.caller = host.access.admit(headers, "tracker", write_key)
             context = await context_of(request)
-            tracked = trackers.read_messages(envelope, default_type, context.settings)
+            tracked = trackers.read_messages(envelope, default_type, context)
             return tracked, *await trackers.store(context, tracked)
 
         work = read_and_store()
@@ -81,9 +81,9 @@ def _receiver(default_type: str | None) -> Callable[..., Awaitable[Response]]:
         return answers.json(
             {
                 "success": True,
-                "accepted": len(tracked.events),
+                "accepted": tracked.accepted,
                 "merged": merged,
-                "ignored": tracked.ignored + len(tracked.merges) - merged,
+                "ignored": tracked.ignored + len(tracked.identified) - merged,
                 "skipped": tracked.skipped,
                 "errors": tracked.errors,
                 "position": format_position(position) if position else None,

@@ -10,9 +10,9 @@ from freshrank.service.http import answers
 from freshrank.service.http.problems import unknown_user
 from freshrank.service.routes import Wait, make_router, written
 from freshrank.store.live.read import users
-from freshrank.store.records.entries import Erase, Merge
+from freshrank.store.records.batches import Erasure
 from freshrank.store.records.events import FieldError, records
-from freshrank.store.records.fields import Fields, Id, K, Page
+from freshrank.store.records.fields import Fields, K, Page, Someone, User
 
 router = make_router("/v1", "users", "api")
 
@@ -22,11 +22,11 @@ class HistoryPage(Page):
 
 
 class HistoryQuery(HistoryPage):
-    user: Id
+    user: User
 
 
 class UserChange(Wait):
-    user: Id
+    user: User
 
 
 class SampleQuery(Fields):
@@ -34,8 +34,8 @@ class SampleQuery(Fields):
 
 
 class MergeIn(Fields):
-    source: Id = Field(alias="from")
-    into: Id
+    source: User = Field(alias="from")
+    into: Someone
 
 
 class Event(BaseModel):
@@ -77,9 +77,7 @@ async def _history(context: Context, user: str, page: HistoryPage) -> Response:
 
 
 async def _erase(context: Context, user: str, wait: bool) -> Response:
-    await context.require_user(user)
-    position = await context.storage.append(Erase(user))
-    return await context.stored(position, wait)
+    return await context.stored(await context.storage.erase(Erasure(user)), wait)
 
 
 @router.post("/users/merge", **written(answers.Stored))
@@ -88,13 +86,13 @@ async def merge_users(context: Ctx, body: MergeIn, query: Annotated[Wait, Query(
     if context.checked(body).source == body.into:
         raise FieldError("into", "is the same user as 'from'; name another")
     await context.require_user(body.source, "from")
-    position = await context.storage.append(Merge(body.source, body.into))
+    position = await context.storage.merge(body.source, body.into)
     return await context.stored(position, query.wait)
 
 
 @router.get("/users/{id:id}", response_model=UserHistory)
 async def get_user(
-    context: Ctx, id: Annotated[Id, Path()], page: Annotated[HistoryPage, Query()]
+    context: Ctx, id: Annotated[User, Path()], page: Annotated[HistoryPage, Query()]
 ) -> Response:
     """A user's events, newest first."""
     return await _history(context, id, page)
@@ -108,9 +106,9 @@ async def get_user_by_query(context: Ctx, query: Annotated[HistoryQuery, Query()
 
 @router.delete("/users/{id:id}", **written(answers.Stored))
 async def erase_user(
-    context: Ctx, id: Annotated[Id, Path()], query: Annotated[Wait, Query()]
+    context: Ctx, id: Annotated[User, Path()], query: Annotated[Wait, Query()]
 ) -> Response:
-    """Erase a user and all their events."""
+    """Erase a user, known or not, and keep out whatever of theirs is dated before now."""
     return await _erase(context, id, query.wait)
 
 

@@ -1,13 +1,11 @@
 """Taking a snapshot, and with it moving the log's events into segments and trimming the log."""
 
 import contextlib
-import time
 from collections.abc import Iterable, Iterator
 from itertools import chain
 
 import msgspec
 import pyarrow as pa
-import redis
 from msgspec.structs import replace
 
 from freshrank.models.errors import DamagedError
@@ -20,6 +18,7 @@ from freshrank.store.archive.manifest import (
     require_whole,
     swap_manifest,
 )
+from freshrank.store.archive.purging import purge_set_aside, rewrite_files
 from freshrank.store.archive.segments import Segment, hashes_of, write_index
 from freshrank.store.archive.snapshots import Pages, Snapshot
 from freshrank.store.archive.span import LogSpan, read_span
@@ -35,7 +34,6 @@ from freshrank.store.redis.lease import Lease
 
 SEGMENT_ROWS = 250_000
 KEPT_SNAPSHOTS = 2
-_REWRITE_TIMEOUT_S = 600
 
 
 def _edited(store: Blobs, segments: list[Segment], edits: Edits) -> Iterator[Segment]:
@@ -66,27 +64,6 @@ def _segments(store: Blobs, manifest: Manifest, span: LogSpan) -> tuple[Segment,
     return (*_edited(store, older, span.edits), *new)
 
 
-def _rewrite_files(database: Database) -> None:
-    """Have Redis write its append-only file anew, without what has been deleted."""
-    deadline, started = time.monotonic() + _REWRITE_TIMEOUT_S, False
-    with database.client() as client:
-        while time.monotonic() < deadline:
-            info = client.info("persistence")
-            if info["aof_rewrite_in_progress"] or info["aof_rewrite_scheduled"]:
-                time.sleep(0.02)
-            elif started:
-                if info["aof_last_bgrewrite_status"] == "ok":
-                    return
-                break
-            else:
-                try:
-                    started = bool(client.bgrewriteaof())
-                except redis.ResponseError as error:
-                    if "in progress" not in str(error):
-                        raise
-    raise UnavailableError("Redis could not rewrite its files; check its disk")
-
-
 def _write_history(store: Blobs, old: Manifest, span: LogSpan, position: int) -> Manifest:
     tables = dict(old.tables)
     if span.items:
@@ -101,7 +78,7 @@ def _write_history(store: Blobs, old: Manifest, span: LogSpan, position: int) ->
         changes=span.changes or old.changes,
         segments=_segments(store, old, span),
         tables=tables,
-        unpurged=old.unpurged + ((position,) if span.edits else ()),
+        unpurged=old.unpurged + ((position,) if span.edits.delete else ()),
     )
 
 
@@ -112,6 +89,7 @@ def _write(database: Database, lease: Lease, old: Manifest, capture: Capture) ->
     manifest has no snapshot of live state. Its commit then frees the old ones and the whole log.
     """
     span, store = read_span(database, old.position, capture.position), open_blobs(database)
+    purge_set_aside(database, span.edits.erased)
     must_free = bool(span.edits or old.unpurged) or server.is_full(database)
     try:
         manifest, stored = _write_history(store, old, span, capture.position), store.list()
@@ -147,8 +125,8 @@ def store_ahead(database: Database, lease: Lease, changing: Iterable[Page]) -> N
         _sweep(database, lease)
 
 
-def store_snapshot(database: Database, lease: Lease, capture: Capture, own_files: bool) -> None:
-    """Make `capture` the newest snapshot. `own_files` says that the server is the embedded one."""
+def store_snapshot(database: Database, lease: Lease, capture: Capture) -> None:
+    """Make `capture` the newest snapshot."""
     old, stored = _sweep(database, lease, keep_pages=True)
     if capture.position < old.position:
         return
@@ -166,6 +144,6 @@ def store_snapshot(database: Database, lease: Lease, capture: Capture, own_files
     _sweep(database, lease)
 
     waiting = tuple(edit for edit in manifest.unpurged if edit > oldest)
-    if own_files and waiting != manifest.unpurged:
-        _rewrite_files(database)
+    if waiting != manifest.unpurged:
+        rewrite_files(database)
     swap_manifest(lease, stored, replace(manifest, unpurged=waiting))

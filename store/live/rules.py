@@ -4,6 +4,7 @@ from typing import Annotated, NamedTuple
 
 import msgspec
 import numpy as np
+import xxhash
 
 from freshrank.models.arrays import I32, I64, U8, Array
 from freshrank.models.online.tables import Table
@@ -54,6 +55,7 @@ OUTCOME = np.dtype(
         ("list", "i8"),  # the tag of the list that `via` names
         ("sent", "i8"),  # the timestamp, as it was sent
         ("value", "f8"),  # NaN: none
+        ("visitor", "i8"),  # a hash of the anonymous id that it was sent under; 0: none
         ("basket", "i4"),  # a hash; 0: none
         ("kind", "i4"),
     ],
@@ -61,8 +63,18 @@ OUTCOME = np.dtype(
 )
 
 
+def basket_hash(basket: str, short: bool = False) -> int:
+    """Never 0. It has an outcome's 31 bits, or if it is `short` the ledger's 16."""
+    whole = xxhash.xxh32_intdigest(basket.encode())
+    return whole % 0xFFFF + 1 if short else whole >> 1 or 1
+
+
+def visitor_hash(visitor: str) -> int:
+    return xxhash.xxh3_64_intdigest(visitor.encode()) >> 1 or 1
+
+
 class Outcomes(NamedTuple):
-    """More about purchases, refunds and events that name a list. Row 0 stands for none.
+    """More about purchases, refunds, and events that are anonymous or name a list. Row 0 is none.
 
     The ledger's events point here, so an edit of those needs nothing done to these.
     """

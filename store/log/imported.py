@@ -3,9 +3,9 @@
 from typing import Any
 
 from freshrank.models.arrays import U64
+from freshrank.store.log.facts import ORDERS
 from freshrank.store.log.stream import Log
 from freshrank.store.records import entries
-from freshrank.store.records.positions import parse_position
 from freshrank.store.redis.database import Database
 
 ROWS, CATALOGUES = "imported", "imported:items"
@@ -14,20 +14,15 @@ IMPORTING = "importing"
 INHERITED = "inherited_imports"  # a field of the head
 
 
-def rows_arguments(events: Any, keys: U64, chunks: int) -> tuple[object, ...]:
-    """Those of `append_rows.lua`."""
-    rows = entries.encode(entries.Events(events))
-    return *rows, len(events), keys.astype("<u8").tobytes(), chunks
+def rows_arguments(
+    events: Any, keys: U64, chunks: int, facts: tuple[bytes, bytes] = (b"", b"")
+) -> tuple[object, ...]:
+    """Those of `append_rows.lua`, which stores rows with their keys as one more chunk of `ROWS`.
 
-
-def append_rows(database: Database, events: Any, keys: U64, chunks: int) -> int | None:
-    """Store rows, with their keys as one more chunk of `ROWS`, and give their position.
-
-    None if `ROWS` no longer has this many `chunks`, as when another import has stored some.
+    It declines if `ROWS` no longer has this many `chunks`, as when another import has stored some.
     """
-    arguments = rows_arguments(events, keys, chunks)
-    position = database.script("append_rows", *arguments, replicated=True)
-    return parse_position(position) if position else None
+    rows = entries.encode(entries.Events(events))
+    return *facts, *rows, len(events), keys.astype("<u8").tobytes(), chunks
 
 
 def add(database: Database, name: str, value: bytes) -> None:
@@ -47,7 +42,7 @@ def accept_loss(database: Database, name: str) -> None:
 
 def forget(database: Database, name: str) -> None:
     """Delete the key on purpose, so that the files can be imported again."""
-    database.call("UNLINK", name)
+    database.call("UNLINK", name, *[database.key(ORDERS)] * (name == ROWS))
     accept_loss(database, name)
 
 

@@ -4,15 +4,21 @@ Each entry names the one before it. So a reader notices a gap, a log that was re
 new primary that lacks what the reader has already applied, all by the same check.
 """
 
-from collections.abc import Iterable, Sequence
+import contextlib
+import time
+from collections.abc import Callable, Iterable, Sequence
+from functools import partial
 from typing import Any, Literal, NamedTuple
 
 import msgspec
 import xxhash
 
 from freshrank.models.errors import BehindError
+from freshrank.store.log.facts import Guesser, unpacked
+from freshrank.store.log.intake import Intake
 from freshrank.store.records import entries
 from freshrank.store.records.attributes import MAX_NAMES
+from freshrank.store.records.batches import Batch, Erasure
 from freshrank.store.records.entries import Content, Unreadable
 from freshrank.store.records.events import Event, FieldError
 from freshrank.store.records.formats import refuse_newer
@@ -60,9 +66,20 @@ def _names(names: Iterable[str]) -> bytes:
     return msgspec.msgpack.encode(list(names))
 
 
+def _edits(intake: Intake) -> list[object]:
+    return [part for edit in intake.people.edits for part in entries.encode(edit)]
+
+
+class Taken(NamedTuple):
+    position: int
+    events: int  # that were stored, or were repeats by their id
+    unplaced: list[Event]  # refunds for `place_refunds`
+    followed: set[str]  # the visitors whose events went to a user
+
+
 class Log:
     def __init__(self, database: Database) -> None:
-        self.database = database
+        self.database, self._guesser = database, Guesser()
 
     def head(self) -> Head:
         fields = {name.decode(): v for name, v in self.database.call("HGETALL", "head").items()}
@@ -89,26 +106,73 @@ class Log:
         return bool(self.database.script("start_log", *entries.encode(entries.Empty())))
 
     def append_events(self, events: Sequence[Event], most_changes: int = NO_LIMIT) -> int:
-        """Store one request's events, unless the log already holds more than `most_changes`."""
-        settings = self.database.settings
-        if oldest := settings.oldest_kept():
-            sent, events = len(events), [event for event in events if event.timestamp >= oldest]
-            self.count_dropped(sent - len(events))
-        arguments = self.events_arguments(events, most_changes, settings.max_types)
-        result = self.database.script("append_events", *arguments, replicated=True)
-        if result == b"behind":
+        return self.take(Batch(events), most_changes).position
+
+    def take(self, batch: Batch, most_changes: int = NO_LIMIT, placed: bool = False) -> Taken:
+        """Store what one request brings, unless the log holds more than `most_changes`."""
+        settings, taken = self.database.settings, Taken(0, 0, [], set())
+        oldest = settings.oldest_kept()
+
+        def attempt(intake: Intake) -> Any:
+            nonlocal taken
+            events = intake.admit_batch(batch, placed)
+            if oldest:
+                events = [event for event in events if event.timestamp >= oldest]
+            taken = Taken(0, len(events), intake.orders.unplaced, intake.people.followed)
+            own = self.events_arguments(events, most_changes, settings.max_types)[2:]
+            arguments = *intake.arguments(), *own, *_edits(intake)
+            return self.database.script("append_events", *arguments, replicated=True)
+
+        if (result := self.settle(attempt)) == b"behind":
             raise BehindError
         if result == b"names":
             raise self._too_many("types")
-        return parse_position(result)
+        if oldest:
+            self.count_dropped(sum(event.timestamp < oldest for event in batch.events))
+        return taken._replace(position=parse_position(result))
+
+    def settle(self, attempt: Callable[[Intake], Any]) -> Any:
+        """Run a script on a decision, and again for as long as it finds that a guess was wrong."""
+        return self._guesser.settle(lambda facts: attempt(Intake(facts, time.time_ns() // 1000)))
+
+    def decide(
+        self, change: Callable[[Intake], None], id: str | None = None, when_full: bool = False
+    ) -> int:
+        """Store a change that brings no events, unless its `id` is a repeat."""
+
+        def attempt(intake: Intake) -> Any:
+            change(intake)
+            arguments = *intake.arguments(), *self._ids_arguments([id]), *_edits(intake)
+            run = partial(self.database.script, replicated=True, when_full=when_full)
+            return run("append_edits", *arguments)
+
+        return parse_position(self.settle(attempt))
+
+    def erase(self, erasure: Erasure) -> int:
+        """Take a user's events, and from now on keep out all that is dated before now."""
+        user, repeat = erasure.user, erasure.id and f"erase\0{erasure.user}\0{erasure.id}"
+        return self.decide(lambda intake: intake.people.erase(user, erasure.time), repeat, True)
+
+    def merge(self, user: str, into: str) -> int:
+        return self.decide(lambda intake: intake.people.merge(user, into))
+
+    def restore_facts(self, written: bytes) -> None:
+        """Put back what a lost entry wrote. A fact only grows, so the greater value is newer."""
+
+        def restore(intake: Intake) -> None:
+            for name, value in unpacked(written):
+                kept = intake.facts[name]
+                intake.facts[name] = value and max(kept, value, key=lambda v: (len(v), v))
+
+        self.decide(restore, when_full=True)
 
     def events_arguments(
         self, events: Sequence[Event], most_changes: int = NO_LIMIT, most_types: int = NO_LIMIT
     ) -> tuple[object, ...]:
-        """Those of `append_events.lua`."""
+        """Those of `append_events.lua`, for events that rest on no facts."""
         types = _names({event.type for event in events} - KNOWN_TYPES.keys())
-        ids = self._ids_arguments([event.id for event in events])
-        return *entries.encode_events(events), len(events), most_changes, types, most_types, *ids
+        ids, entry = self._ids_arguments([e.id for e in events]), entries.encode_events(events)
+        return b"", b"", *entry, len(events), most_changes, types, most_types, *ids
 
     def _ids_arguments(self, ids: Sequence[str | None]) -> tuple[bytes, int, int]:
         settings = self.database.settings
@@ -151,6 +215,16 @@ class Log:
         if not position:
             raise FieldError("name", f"would make over {most} scenarios; delete one")
         return parse_position(position)
+
+    def admitted_types(self, types: Iterable[str]) -> set[str]:
+        """Those of these types that may be stored, after admitting as many as there is room for."""
+        names = dict.fromkeys(types)
+        with contextlib.suppress(TooManyNamesError):
+            held = {name.decode() for name in self.database.call("SMEMBERS", "types")}
+            for name in names:
+                self.admit("types", {name} - held)
+        admitted = {name.decode() for name in self.database.call("SMEMBERS", "types")}
+        return names.keys() & (admitted | KNOWN_TYPES.keys())
 
     def append(self, content: Content) -> int:
         """Store any other entry. New categories and attributes must have been admitted."""

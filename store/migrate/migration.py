@@ -33,6 +33,7 @@ from freshrank.store.records.events import CLOCK_SKEW_US, HISTORY_FORMAT, happen
 from freshrank.store.records.formats import refuse_newer
 from freshrank.store.records.items import CHANGE_FORMAT
 from freshrank.store.records.positions import format_position, parse_position, position_time_us
+from freshrank.store.records.users import user_id, user_ids
 from freshrank.store.redis.database import DEFAULT_TENANT, Database
 from freshrank.store.redis.errors import NotOpenError
 from freshrank.store.redis.lease import Lease, LeaseLostError
@@ -92,6 +93,11 @@ def _moving(database: Database) -> list[str]:
     return [key for name in names for key in (f"/{name}", name)]
 
 
+def _with_user_ids(events: Any) -> Any:
+    """The releases kept the case of an e-mail address, unless a platform's export brought it."""
+    return events.set_column(0, "user", user_ids(events["user"]))
+
+
 class _Migration:
     def __init__(self, database: Database, lease: Lease) -> None:
         self._database, self._lease = database, lease
@@ -135,7 +141,7 @@ class _Migration:
             if segment not in self._segments:
                 files = segment.blob, segment.extension
                 events = released.read_table(self._database, HISTORY_FORMAT, *files)
-                self._note_demo(events)
+                self._note_demo(events := _with_user_ids(events))
                 events = self._with_arrivals(events, position_time_us(found.position))
                 self._segments[segment] = Segment.write(self._archive, events)
         tables = {}
@@ -226,11 +232,16 @@ class _Migration:
             self._database.call("HSETNX", "/set_aside", position, record, when_full=True)
             content = entries.Empty()
         keys = fields.get(b"keys", b"").removeprefix(released.KEYS_MARK)
+        if isinstance(content, entries.UserEdit):
+            content.user = user_id(content.user)
+        if isinstance(content, entries.Merge):
+            content.into = user_id(content.into)
         if isinstance(content, entries.Events):
+            content = entries.Events(_with_user_ids(content.table))
             self._note_demo(content.table)
             self._notes |= set() if keys else {INHERITED}
         if isinstance(content, list):
-            encoded = entries.encode_events(content)
+            encoded = entries.encode_events([e._replace(user=user_id(e.user)) for e in content])
         else:
             encoded = entries.encode(content)
         return [] if entry.previous is None else [raw_of(entry._replace(encoded=encoded), keys)]

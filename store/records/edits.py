@@ -23,6 +23,7 @@ class Edits:
         self.users: set[str] = set()  # whose events they take
         self.merged: dict[str, list[str]] = defaultdict(list)  # the users that each heir got
         self.expired_before = 0
+        self.erased: set[str] = set()  # those who lose events for good
 
     def __len__(self) -> int:
         return len(self._edits)
@@ -34,8 +35,14 @@ class Edits:
             return
         self.users.add(edit.user)
         self._named = None
-        if edit.heir is not None:
+        if edit.heir is None:
+            self.erased.add(edit.user)
+        else:
             self.merged[edit.heir].append(edit.user)
+
+    @property
+    def delete(self) -> bool:
+        return bool(self.erased or self.expired_before)
 
     def earlier_names(self, user: str) -> set[str]:
         """A user, and all whose events may have become theirs."""
@@ -62,8 +69,9 @@ class Edits:
 
 def _apply(events: Any, named: Any, edits: Iterable[tuple[int, Edit]]) -> Any:
     affected = np.flatnonzero(pc.is_in(events["user"], named).to_numpy())
-    subset = events.select(["user", "item", "type"]).take(affected)
-    fields = {name: subset[name].to_numpy() for name in ("item", "type")}
+    subset = events.take(affected)
+    fields = {name: subset[name].to_numpy() for name in ("item", "type", "visitor")}
+    times = happened(subset).to_numpy()
     # Each named user's events, as places in `affected`.
     owned: dict[str, I64] = defaultdict(lambda: np.zeros(0, np.int64))
     groups = subset.append_column("place", pa.array(np.arange(len(affected))))
@@ -82,6 +90,8 @@ def _apply(events: Any, named: Any, edits: Iterable[tuple[int, Edit]]) -> Any:
         hit = affected[places] < before
         for name, value in edit.conditions.items():
             hit &= fields[name][places] == np.array(value, object)
+        if period := edit.period:
+            hit &= (period[0] < times[places]) & (times[places] <= period[1])
         owned[edit.user] = places[~hit]
         if edit.heir is None:
             keep[affected[places[hit]]] = False

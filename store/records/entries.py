@@ -30,9 +30,9 @@ class Record(msgspec.Struct, forbid_unknown_fields=True):
 
 
 class UserEdit(Record):
-    """Takes those of a user's events that meet `conditions`, and gives them to `heir`, if any.
+    """Takes a user's events that meet `conditions` in a `period`, and gives them to any `heir`.
 
-    History and live state both apply edits by these two alone.
+    History and live state both apply edits by these three alone.
     """
 
     user: str
@@ -41,6 +41,11 @@ class UserEdit(Record):
     def conditions(self) -> dict[str, str]:
         """The value that each of these fields of an event must have."""
         return {}
+
+    @property
+    def period(self) -> tuple[int, int] | None:
+        """An event must have happened after the first of these times, and by the second."""
+        return None
 
     @property
     def heir(self) -> str | None:
@@ -65,6 +70,27 @@ class Merge(UserEdit, tag="merge"):
 
     @property
     def heir(self) -> str:
+        return self.into
+
+
+class Move(UserEdit, tag="move"):
+    """What was sent as this `visitor`, or with None whatever was sent, moves or is erased."""
+
+    visitor: str | None
+    after: int
+    until: int
+    into: str | None
+
+    @property
+    def conditions(self) -> dict[str, str]:
+        return {} if self.visitor is None else {"visitor": self.visitor}
+
+    @property
+    def period(self) -> tuple[int, int]:
+        return self.after, self.until
+
+    @property
+    def heir(self) -> str | None:
         return self.into
 
 
@@ -98,7 +124,7 @@ class ScenarioChange(Record, tag="scenario"):
 
 
 # An edit applies to the events that came before it in the log.
-Edit = Erase | TakeBack | Merge | Expire
+Edit = Erase | TakeBack | Merge | Move | Expire
 Stored = Edit | Empty | ModelActivated | SnapshotRequest | ScenarioChange
 Content = Events | Items | Stored
 

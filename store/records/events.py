@@ -1,6 +1,5 @@
 """What an event is, whichever way it arrives."""
 
-import re
 from collections.abc import Sequence
 from datetime import UTC, datetime, timedelta
 from typing import Any, NamedTuple, get_args
@@ -18,6 +17,8 @@ MAX_ID_BYTES = 256
 MAX_TYPE_BYTES = 64
 MAX_RATING = 1e6
 MAX_VALUE = 1e15
+# Enough for any currency, and it removes the noise of 19.99 × 3.
+VALUE_DIGITS = 6
 # Live tables number events in 31 bits. The rest is room for erased ones and for those on their way.
 MAX_STORED_EVENTS = 2_000_000_000
 
@@ -25,8 +26,6 @@ EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 MICROSECOND = timedelta(microseconds=1)
 LATEST_US = (datetime(2100, 1, 1, tzinfo=UTC) - EPOCH) // MICROSECOND
 OUT_OF_RANGE = "must lie between 1970 and 2100; check its unit"
-# As seconds this would be the year 5138; as milliseconds it is 1973.
-MILLISECONDS_FROM = 1e11
 
 
 class Event(NamedTuple):
@@ -46,6 +45,7 @@ class Event(NamedTuple):
     value: float | None = None
     basket: str | None = None
     via: str | None = None
+    visitor: str | None = None  # the id under which it was sent, if that was an anonymous one
 
 
 _ARROW_TYPES = {str: pa.string(), float: pa.float64(), int: pa.int64()}
@@ -66,6 +66,11 @@ def event_table(events: Sequence[Event]) -> Any:
     if not events:
         return EVENT_SCHEMA.empty_table()
     return pa.table(list(zip(*events, strict=True)), schema=EVENT_SCHEMA)
+
+
+def event_list(events: Any) -> list[Event]:
+    columns = (events[name].to_pylist() for name in Event._fields)
+    return list(map(Event._make, zip(*columns, strict=True)))
 
 
 def with_arrival(events: Any, arrived: Any) -> Any:
@@ -122,34 +127,6 @@ def resolve_type(item: str, kind: str | None, rating: float | None, over: str | 
     return kind or (VIEW if rating is None else RATING)
 
 
-_NUMBER = re.compile(r"-?[0-9]{1,20}(\.[0-9]+)?")
-
-
-def from_epoch(number: Any) -> Any:
-    """Microseconds from epoch seconds or milliseconds: of one number, or of an array."""
-    return number * (1_000_000 - 999_000 * (number >= MILLISECONDS_FROM))
-
-
-def parse_timestamp(value: str | float) -> int:
-    """Microseconds from ISO 8601 (UTC unless it says otherwise), epoch seconds or milliseconds."""
-    micros: float
-    if isinstance(value, str) and not _NUMBER.fullmatch(value):
-        try:
-            moment = datetime.fromisoformat(value)
-            micros = (moment.replace(tzinfo=moment.tzinfo or UTC) - EPOCH) // MICROSECOND
-        except (ValueError, OverflowError):
-            raise FieldError(
-                "timestamp",
-                "is not a time; send ISO 8601 such as 2026-01-05T10:00:00Z, "
-                "or epoch seconds or milliseconds",
-            ) from None
-    else:
-        micros = from_epoch(float(value) if isinstance(value, str) else value)
-    if not 0 <= micros < LATEST_US:
-        raise FieldError("timestamp", OUT_OF_RANGE)
-    return round(micros)
-
-
 def format_timestamp(micros: int) -> str:
     """ISO 8601 in UTC, with a fraction only where there is one."""
     return (EPOCH + micros * MICROSECOND).isoformat().replace("+00:00", "Z")
@@ -160,6 +137,7 @@ def records(events: Any) -> list[dict[str, Any]]:
     seconds = events["timestamp"].cast(pa.timestamp("us")).cast(pa.string())
     times = pc.binary_join_element_wise(pc.replace_substring(seconds, ".000000", ""), "Z", "")
     columns = {name: events[name] for name in EVENT_SCHEMA.names if not is_blank(events[name])}
+    columns.pop("visitor", None)
     columns["timestamp"] = pc.replace_substring(times, " ", "T")
     cells = zip(*(column.to_pylist() for column in columns.values()), strict=True)
     if any(column.null_count for column in columns.values()):

@@ -8,6 +8,8 @@ from pydantic_core import InitErrorDetails, ValidationError
 from freshrank.store.records import events
 from freshrank.store.records.items import MAX_TITLE_BYTES
 from freshrank.store.records.positions import parse_position
+from freshrank.store.records.times import parse_timestamp
+from freshrank.store.records.users import PLACEHOLDERS, user_id
 
 MAX_K = 1000
 MAX_OFFSET = 100_000
@@ -23,15 +25,15 @@ def refuse(path: Path, cause: str) -> NoReturn:
     raise ValidationError.from_exception_data("value", [error])
 
 
-def _text(most_bytes: int, *, number: bool = True, least: int = 1) -> Any:
-    def check(value: Any) -> str:
+def _text(most_bytes: int, *, number: bool = True, least: int = 1, then: Any = str) -> Any:
+    def check(value: Any) -> Any:
         if number and type(value) is int:
             value = str(value)
         elif type(value) is not str:
             raise ValueError("must be text or an integer" if number else "must be text")
         if not least <= len(value.encode()) <= most_bytes:
             raise ValueError(f"must be {least} to {most_bytes} bytes of UTF-8")
-        return str(value)
+        return then(value)
 
     return PlainValidator(check)
 
@@ -40,10 +42,10 @@ def _text_schema(most_bytes: int) -> dict[str, Any]:
     return {"type": "string", "minLength": 1, "maxLength": most_bytes}
 
 
-def _timestamp(value: Any) -> int:
-    if type(value) not in (str, int, float):
-        raise ValueError("must be ISO 8601 text, or epoch seconds or milliseconds")
-    return events.parse_timestamp(value)
+def _someone(user: str) -> str:
+    if user in PLACEHOLDERS:
+        raise ValueError(f"{user!r} is what a program prints for no id; send the visitor's own")
+    return user_id(user) if "@" in user else user
 
 
 def _position(text: str) -> str:
@@ -56,9 +58,11 @@ def listed(value: Any) -> Any:
 
 
 _ID_SCHEMA = _text_schema(events.MAX_ID_BYTES)
-Id = Annotated[
-    str, _text(events.MAX_ID_BYTES), WithJsonSchema({"anyOf": [_ID_SCHEMA, {"type": "integer"}]})
-]
+_ANY_ID = WithJsonSchema({"anyOf": [_ID_SCHEMA, {"type": "integer"}]})
+Id = Annotated[str, _text(events.MAX_ID_BYTES), _ANY_ID]
+User = Annotated[str, _text(events.MAX_ID_BYTES, then=user_id), _ANY_ID]
+# A user who is to be given events.
+Someone = Annotated[str, _text(events.MAX_ID_BYTES, then=_someone), _ANY_ID]
 Ids = Annotated[list[Id], Field(max_length=MAX_LIST_LENGTH)]
 Type = Annotated[
     str,
@@ -72,7 +76,7 @@ Title = Annotated[
 ]
 Timestamp = Annotated[
     int,
-    PlainValidator(_timestamp),
+    PlainValidator(parse_timestamp),
     WithJsonSchema({"anyOf": [{"type": "string"}, {"type": "number", "minimum": 0}]}),
 ]
 Rating = Annotated[

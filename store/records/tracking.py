@@ -1,27 +1,33 @@
 """What the messages of Segment's tracking protocol mean. RudderStack's are the same."""
 
+import contextlib
 import math
+import time
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
 import msgspec
 
-from freshrank.store.records.entries import Merge
+from freshrank.store.records.batches import ANY, Batch, Erasure, Login, Twins
 from freshrank.store.records.events import (
+    CLOCK_SKEW_US,
     MAX_ID_BYTES,
     MAX_RATING,
     MAX_TYPE_BYTES,
     MAX_VALUE,
+    VALUE_DIGITS,
     Event,
     FieldError,
-    parse_timestamp,
 )
-from freshrank.store.records.vocabulary import PREFER, RATING, VIEW, meaning
+from freshrank.store.records.times import parse_timestamp
+from freshrank.store.records.users import PLACEHOLDERS, names_nobody, user_id
+from freshrank.store.records.vocabulary import PREFER, PURCHASE, RATING, REFUND, VIEW, meaning
 
 MAX_PRODUCTS = 1000
 MAX_ERRORS = 10
-# Enough for any currency, and it removes the noise of 19.99 × 3.
-VALUE_DIGITS = 6
+
+Properties = dict[str, Any]
 
 
 class Message(msgspec.Struct, rename="camel", gc=False):
@@ -35,6 +41,8 @@ class Message(msgspec.Struct, rename="camel", gc=False):
     message_id: Any = None
     timestamp: Any = None
     original_timestamp: Any = None
+    sent_at: Any = None
+    received_at: Any = None
     properties: Any = None
 
 
@@ -45,34 +53,63 @@ def product_event_id(message_id: str, number: int) -> str:
 
 @dataclass
 class Tracked:
-    """Gathers what some messages ask for. Each merge comes with the number of events before it."""
+    """Gathers what some messages ask for, as steps to take in order.
 
-    now: int
+    `standing` says how well the shop knows an item: the higher, the better.
+    """
+
+    standing: Callable[[str], int]
     max_id_bytes: int = MAX_ID_BYTES
-    events: list[Event] = field(default_factory=list)
-    merges: list[tuple[int, Merge]] = field(default_factory=list)
+    sent_at: Any = None  # of the whole batch
+    steps: list[Batch | Erasure] = field(default_factory=list)
+    accepted: int = 0
+    identified: list[str] = field(default_factory=list)  # the visitors that messages ask to merge
     ignored: int = 0
     skipped: int = 0
     errors: list[str] = field(default_factory=list)
 
+    def __post_init__(self) -> None:
+        self._received, self._messages = time.time_ns() // 1000, 0
+        self._twin = Twins(lambda _: self._messages)
+        self._begin()
+
+    def _begin(self) -> None:
+        self._events, self._logins, self._twins = list[Event](), list[Login](), list[int]()
+        self.steps.append(Batch(self._events, self._logins, self._twins))
+
     def add(self, message: Message, default_type: str | None) -> None:
         """Raises `FieldError` for a bad message, and then keeps nothing of it."""
         kind = message.type or default_type
+        self._messages += 1
         if kind == "track":
             self._track(message)
-        elif kind == "identify":
-            self._merge("anonymousId", message.anonymous_id, message.user_id)
-        elif kind == "alias":
-            self._merge("previousId", message.previous_id or message.anonymous_id, message.user_id)
+        elif kind in ("identify", "alias"):
+            previous = self._user("previousId", message.previous_id) if kind == "alias" else None
+            if visitor := self._log_in(message, previous):
+                self.identified.append(visitor)
+            else:
+                self.ignored += 1
+        elif kind == "delete":
+            if not (user := self._id("userId", message.user_id)):
+                raise FieldError("userId", "is missing")
+            message_id = self._id("messageId", message.message_id)
+            self.steps.append(Erasure(user_id(user), message_id, time.time_ns() // 1000))
+            self._begin()
         elif kind is None:
-            raise FieldError("type", "is missing; give track, identify or alias")
+            raise FieldError("type", "is missing; give track, identify, alias or delete")
         else:
-            self.ignored += 1
+            self._ignore(message)
 
     def skip(self, number: int, cause: object) -> None:
         self.skipped += 1
         if len(self.errors) < MAX_ERRORS:
             self.errors.append(f"message {number}: {cause}")
+
+    def _ignore(self, message: Message) -> None:
+        """Even such a message may show who a visitor is."""
+        self.ignored += 1
+        with contextlib.suppress(FieldError):
+            self._log_in(message)
 
     def _id(self, name: str, value: Any, most: int = 0) -> str | None:
         if type(value) is not str:
@@ -87,7 +124,11 @@ class Tracked:
                 raise FieldError(name, f"must be at most {most} bytes")
         except UnicodeEncodeError:
             raise FieldError(name, "holds a lone surrogate") from None
-        return value or None
+        return None if not value or value in PLACEHOLDERS else value
+
+    def _user(self, name: str, value: Any) -> str | None:
+        user = None if value is None else self._id(name, value)
+        return user_id(user) if user and not names_nobody(user) else None
 
     def _hint(self, value: Any) -> str | None:
         """An id that an event can do without."""
@@ -96,66 +137,90 @@ class Tracked:
         except FieldError:
             return None
 
-    def _merge(self, name: str, visitor_id: Any, user_id: Any) -> None:
-        visitor, user = self._id(name, visitor_id), self._id("userId", user_id)
-        if visitor and user and visitor != user:
-            self.merges.append((len(self.events), Merge(visitor, user)))
-        else:
-            self.ignored += 1
+    def _time(self, message: Message) -> int:
+        """Segment's own formula is `receivedAt - (sentAt - originalTimestamp)`."""
+        if message.timestamp:
+            return parse_timestamp(message.timestamp)
+        if message.original_timestamp is None:
+            return time.time_ns() // 1000
+        moment, skew = parse_timestamp(message.original_timestamp), 0
+        if sent := message.sent_at or self.sent_at:
+            with contextlib.suppress(FieldError):
+                received = message.received_at and parse_timestamp(message.received_at)
+                skew = (received or self._received) - parse_timestamp(sent)
+        # A smaller difference is the time on the way, which would only shuffle a visit's events.
+        return max(moment + skew, 0) if abs(skew) > CLOCK_SKEW_US else moment
 
-    def _products(self, properties: Any) -> list[tuple[int, str, dict[str, Any]]]:
+    def _log_in(self, message: Message, visitor: str | None = None) -> str | None:
+        visitor = visitor or self._user("anonymousId", message.anonymous_id)
+        if not (visitor and (user := self._user("userId", message.user_id))) or visitor == user:
+            return None
+        self._logins.append(Login(visitor, user, self._time(message)))
+        return visitor
+
+    def _products(self, properties: Properties) -> list[tuple[int, str | None, Properties]]:
         """The place, the id and the properties of each product that a message names."""
-        if properties is None:
-            return []
-        if type(properties) is not dict:
-            raise FieldError("properties", "must be an object")
-        listed, found = properties.get("products"), []
+        listed = properties.get("products")
         if type(listed) is not list:
             listed = []
         elif len(listed) > MAX_PRODUCTS:
             raise FieldError("products", f"holds over {MAX_PRODUCTS:,} products")
-        for number, product in enumerate(listed):
-            if type(product) is dict and (item := self._item(product)):
-                found.append((number, item, product))
-        if not found and (item := self._item(properties)):
-            found.append((0, item, properties))
+        found = [(n, self._item(p), p) for n, p in enumerate(listed) if type(p) is dict]
+        if not any(item for _, item, _ in found) and (item := self._item(properties)):
+            return [(0, item, properties)]
         return found
 
-    def _item(self, product: dict[str, Any]) -> str | None:
+    def _item(self, product: Properties) -> str | None:
+        """Of a product's ids, the one that the shop knows best, or else the first."""
         get = product.get
-        return self._id("product_id", get("product_id", get("productId"))) or self._id(
-            "sku", get("sku")
-        )
+        first = self._id("product_id", get("product_id", get("productId")))
+        sku = self._hint(get("sku")) if first else self._id("sku", get("sku"))
+        ids = [item for item in (first, sku, self._hint(get("variant_id"))) if item]
+        return max(ids, key=self.standing) if ids[1:] else ids[0] if ids else None
 
     def _track(self, message: Message) -> None:
-        if not (products := self._products(properties := message.properties)):
-            self.ignored += 1
+        if type(properties := {} if message.properties is None else message.properties) is not dict:
+            raise FieldError("properties", "must be an object")
+        products, means = self._products(properties), None
+        if type(message.event) is str:
+            means = meaning(message.event[:MAX_TYPE_BYTES])
+        basket = self._hint(properties.get("order_id", properties.get("orderId")))
+        if means == REFUND and basket and not products:
+            products = [(0, ANY, {})]
+        if means in (PURCHASE, REFUND):
+            lines = [] if properties.get("test") in (True, "true") else _lines(products, properties)
+        else:
+            lines = [(n, item, p, _value(p)) for n, item, p in products if item]
+        if not lines:
+            self._ignore(message)
             return
-        user = self._id("userId", message.user_id) or self._id("anonymousId", message.anonymous_id)
-        if not user:
-            raise FieldError("userId", "is missing, and so is anonymousId")
+        user = self._user("userId", message.user_id)
+        visitor = self._user("anonymousId", message.anonymous_id)
+        if not (user or visitor or lines[0][1] == ANY):
+            raise FieldError("userId", "is missing or names no one, and so does anonymousId")
         if not (kind := self._id("event", message.event, MAX_TYPE_BYTES)):
             raise FieldError("event", "is missing")
-        moment = message.timestamp or message.original_timestamp
-        if moment is not None and type(moment) not in (str, int, float):
-            raise FieldError("timestamp", "must be ISO 8601 text")
-        timestamp = self.now if moment is None else parse_timestamp(moment)
+        timestamp = self._time(message)
         # Room is left for the number of a product.
         message_id = self._id("messageId", message.message_id, MAX_ID_BYTES - 4)
-        basket = self._hint(properties.get("order_id", properties.get("orderId")))
         via, rating = self._hint(properties.get("via")), None
-        if meaning(kind) == RATING:
+        if means == RATING:
             rating = _number(properties.get("rating"), -MAX_RATING, MAX_RATING)
         if kind == PREFER or (kind == RATING and rating is None):
             kind = VIEW  # those two types need fields that this message lacks
-        for number, item, product in products:
+        if user and visitor and user != visitor:
+            self._logins.append(Login(visitor, user, timestamp))
+        user, visitor = user or visitor or ANY, None if user else visitor
+        for number, item, product, value in lines:
             event_id = message_id and product_event_id(message_id, number)
-            led_by = self._hint(product.get("via")) or via
-            details = _value(product), basket, led_by
-            self.events.append(Event(user, item, kind, rating, None, timestamp, event_id, *details))
+            details = value, basket, self._hint(product.get("via")) or via, visitor
+            event = Event(user, item, kind, rating, None, timestamp, event_id, *details)
+            self._events.append(event)
+            self._twins.append(self._twin(event) if basket else 0)
+        self.accepted += len(lines)
 
 
-def _number(value: Any, least: float, most: float) -> float | None:
+def _number(value: Any, least: float = 0, most: float = MAX_VALUE) -> float | None:
     """A number in this range, which may have come as text."""
     try:
         number = float(value) if type(value) in (int, float, str) else math.nan
@@ -164,9 +229,36 @@ def _number(value: Any, least: float, most: float) -> float | None:
     return number if least <= number <= most else None
 
 
-def _value(product: dict[str, Any]) -> float | None:
-    if (price := _number(product.get("price"), 0, MAX_VALUE)) is None:
+def _units(product: Properties) -> float | None:
+    return _number(product.get("current_quantity", product.get("quantity")))
+
+
+def _value(product: Properties) -> float | None:
+    if (price := _number(product.get("price"))) is None:
         return None
-    quantity = _number(product.get("quantity"), 0, MAX_VALUE)
-    value = price if quantity is None else round(price * quantity, VALUE_DIGITS)
+    value = price if (units := _units(product)) is None else round(price * units, VALUE_DIGITS)
     return value if value <= MAX_VALUE else None
+
+
+def _is_tip(product: Properties) -> bool:
+    named = product.get("name", product.get("title")) in ("Tip", "tip")
+    return product.get("tip") is True or (named and product.get("sku") in (None, "", "Tip"))
+
+
+def _lines(
+    products: list[tuple[int, str | None, Properties]], order: Properties
+) -> list[tuple[int, str, Properties, float | None]]:
+    """An order's goods, each with its value. What the lines' own discounts leave of the order's
+    discount is shared out by value.
+    """
+    goods = [line for line in products if _units(line[2]) != 0 and not _is_tip(line[2])]
+    values = [_value(product) for _, _, product in goods]
+    own = [abs(_number(p.get("discount", p.get("total_discount"))) or 0) for _, _, p in goods]
+    net = [max((value or 0) - off, 0) for value, off in zip(values, own, strict=True)]
+    discount = _number(order.get("discount", order.get("total_discounts")), -MAX_VALUE) or 0
+    share = max(1 - max(abs(discount) - sum(own), 0) / sum(net), 0) if any(net) else 1
+    return [
+        (n, item, product, None if value is None else round(worth * share, VALUE_DIGITS))
+        for (n, item, product), value, worth in zip(goods, values, net, strict=True)
+        if item is not None
+    ]

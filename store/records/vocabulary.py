@@ -39,22 +39,32 @@ _RENAMED_IN_FILES = {
     REFUND: "return returned refund refunded",
 }
 _FURTHER_WORDS = {
-    VIEW: "viewedproduct",
-    "click": "clickedproduct",
-    "like": "productaddedtowishlist",
+    VIEW: "viewedproduct viewcontent",
+    "click": "clickedproduct selectpromotion promotionclicked",
+    "like": """productaddedtowishlist addedtowishlist bookmark bookmarks bookmarked follow followed
+        save saved favorited favourited star starred upvote upvoted thumbsup""",
     CART: """productaddedtocart wishlistproductaddedtocart addedproduct checkoutstarted
-        startedcheckout begincheckout""",
-    PURCHASE: "completedorder orderedproduct placedorder productpurchased",
+        startedcheckout begincheckout initiatecheckout""",
+    PURCHASE: """completedorder orderedproduct placedorder productpurchased ordercreated
+        orderscreate orderplaced orderpaid orderspaid checkoutcompleted ecommercepurchase
+        conversion conversions converted""",
     RATING: "productreviewed productrated",
-    DISLIKE: "dislikes",
+    DISLIKE: "dislikes downvote downvoted thumbsdown notinterested",
     REFUND: """returns refunds orderrefunded refundedorder productreturned ordercancelled
-        ordercanceled cancelledorder""",
+        ordercanceled cancelledorder orderscancelled orderreturned refundcreated refundscreate""",
     "remove_from_cart": """removefromcart removedfromcart removecart cartremove removefrombasket
-        productremoved removedproduct productremovedfromwishlist removefromwishlist""",
-    # The later steps of a checkout name its products again, and say nothing new about them.
+        productremoved removedproduct productremovedfromwishlist removefromwishlist
+        productremovedfromcart""",
+    # The later steps of a checkout or an order name its products again, and say nothing new.
     "impression": """impression impressions viewitemlist productlistviewed productlistfiltered
         productimpression viewedproductcategory viewpromotion cartviewed viewcart checkoutstepviewed
-        checkoutstepcompleted paymentinfoentered addpaymentinfo addshippinginfo orderupdated""",
+        checkoutstepcompleted paymentinfoentered addpaymentinfo addshippinginfo orderupdated
+        promotionviewed collectionviewed productssearched checkoutupdated checkoutdeleted
+        checkoutsdelete checkoutaddressinfosubmitted checkoutcontactinfosubmitted
+        checkoutshippinginfosubmitted paymentinfosubmitted orderfulfilled ordersfulfilled
+        orderpartiallyfulfilled orderspartiallyfulfilled fulfillmentscreate fulfillmentsupdate
+        fulfillmentcreated fulfillmentupdated orderedited ordersedited orderdeleted ordersdelete
+        fulfilledorder ordershipped orderdelivered""",
 }
 
 

@@ -49,7 +49,8 @@ class DatabaseSettings(BaseModel):
         ge=0,
         description="How much of the log an updater remembers, to put back if Redis loses it.",
     )
-    dedupe_window_s: int = Field(600, ge=0, description="Remember event ids at least this long.")
+    # Segment retries for four hours.
+    dedupe_window_s: int = Field(18_000, ge=0, description="Remember event ids at least this long.")
     dedupe_ids: int = Field(1_000_000, ge=1, description="Remember at least this many event ids.")
     max_types: int = Field(100, ge=1, description="Most distinct event types.")
     max_categories: int = Field(10_000, ge=1, description="Most distinct categories.")

@@ -73,6 +73,8 @@ class _Restorer:
     def put_back(self, raw: Raw, changes: int) -> None:
         entry = entry_of(raw)
         once = partial(self._once, format_position(entry.position), changes)
+        if facts := raw[1].get(b"facts"):
+            self._log.restore_facts(facts)
         for content, _, _ in entries.decode([entry])[0] if changes else ():
             if not isinstance(content, entries.Events):
                 once("append_entry", *entry.encoded, changes)

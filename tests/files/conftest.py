@@ -19,7 +19,7 @@ def saved(tmp_path):
 
 def _row(fields, first):
     """A row's first values, and the later ones up to the last that is there."""
-    values = list(fields.values())
+    values = [value for name, value in fields.items() if name != "visitor"]
     while len(values) > first and values[-1] is None:
         values.pop()
     return tuple(values)

@@ -11,13 +11,8 @@ import pytest
 
 from freshrank.files import FileTooLargeError
 from freshrank.files.reader import read_events
-from freshrank.store.records.events import (
-    EVENT_SCHEMA,
-    LATEST_US,
-    Event,
-    format_timestamp,
-    parse_timestamp,
-)
+from freshrank.store.records.events import EVENT_SCHEMA, LATEST_US, Event, format_timestamp
+from freshrank.store.records.times import parse_timestamp
 
 ODD = ["NULL", "NA", "1.0", " ", " a b", "007", "商品", 'a"}{\\', "a\nb", "\u2028", "\0", "Total"]
 

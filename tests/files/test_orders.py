@@ -7,7 +7,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 
-from freshrank.store.records.events import parse_timestamp
+from freshrank.store.records.times import parse_timestamp
 
 SHOPIFY = (
     "Name,Email,Financial Status,Created at,Lineitem quantity,Lineitem name,Lineitem price,"

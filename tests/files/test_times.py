@@ -3,7 +3,8 @@ from datetime import UTC, datetime, timedelta
 
 import pytest
 
-from freshrank.store.records.events import FieldError, parse_timestamp
+from freshrank.store.records.events import FieldError
+from freshrank.store.records.times import parse_timestamp
 
 
 def column(*times):
@@ -38,6 +39,15 @@ def column(*times):
 )
 def test_spellings(events, spelling, iso):
     assert events(column(spelling))[0][0][5] == parse_timestamp(iso)
+    if spelling != "46047.5":  # only a whole column shows that it counts a spreadsheet's days
+        assert parse_timestamp(spelling) == parse_timestamp(iso)
+
+
+def test_a_request_may_send_a_date_as_a_number_but_not_one_that_reads_two_ways():
+    assert parse_timestamp(20260105) == parse_timestamp("2026-01-05")
+    assert parse_timestamp(1769380205123456) == parse_timestamp("2026-01-25T22:30:05.123456")
+    with pytest.raises(FieldError, match="the day or the month first"):
+        parse_timestamp("01/02/2026")
 
 
 @pytest.mark.parametrize(

@@ -32,7 +32,7 @@ def test_two_shops_in_one_process_share_nothing(tmp_path, redis_server, monkeypa
         ]
         heart = running.enter_context(contextlib.closing(Heartbeat(replica, "updater", 30)))
         metrics = Metrics(replica, "updater-0")
-        updaters = [Updater(shop, replica, heart, metrics, False, False) for shop in shops]
+        updaters = [Updater(shop, replica, heart, metrics, False) for shop in shops]
         host = running.enter_context(contextlib.closing(Host(settings, replica, shops, stop)))
         running.enter_context(ThreadPoolExecutor(1)).submit(take_turns, updaters, heart, stop)
         running.callback(stop.set)

@@ -53,7 +53,7 @@ class Store:
         capture = capture or self.capture()
         lease = Lease.take(self.database, "archive")
         with lease.kept():
-            store_snapshot(self.database, lease, capture, False)
+            store_snapshot(self.database, lease, capture)
 
     def items(self):
         return sorted(stored_items(self.database))

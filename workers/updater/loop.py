@@ -51,7 +51,6 @@ class Updater:
         heartbeat: Heartbeat,
         metrics: Metrics,
         in_shared_memory: bool,
-        embedded: bool,
     ) -> None:
         settings, database, tables = shop.settings, shop.database, shop.tables
         self._settings, self._database, self._tables = settings, database, tables
@@ -60,7 +59,7 @@ class Updater:
         self._alerts, folders = Alerts(tables), tables.folders(in_shared_memory)
         self._loader = Loader(database, settings.types(), folders, self._alerts.warn)
         self._switcher = Switcher(database, tables, self._loader, self._alerts, settings.threads)
-        self._snapshots = Snapshotter(settings, database, self._alerts, embedded)
+        self._snapshots = Snapshotter(settings, database, self._alerts)
         self._journal = Journal(database.settings.journal_bytes, tables.folder / "bookmark.json")
         self._presence: Presence | None = Presence(database, "updater", replica.name)
         self._rescued = replica.data_dir / "rescued" / shop.name

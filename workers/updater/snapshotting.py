@@ -29,11 +29,9 @@ MOST_COPIED_BYTES = 128 << 20
 
 
 class Snapshotter:
-    def __init__(
-        self, settings: WorkerSettings, database: Database, alerts: Alerts, embedded: bool
-    ) -> None:
+    def __init__(self, settings: WorkerSettings, database: Database, alerts: Alerts) -> None:
         self._settings, self._database, self._alerts = settings, database, alerts
-        self._embedded, self._log, self.backoff = embedded, Log(database), Backoff()
+        self._log, self.backoff = Log(database), Backoff()
         self.storing: Future[None] | None = None
         self.changes_at_request = 0
         self.deleted = False  # whether events were deleted since the last request
@@ -55,7 +53,7 @@ class Snapshotter:
         """With too much to copy, most is stored while learning goes on. It is then asked again."""
         with lease.kept():
             if captured:
-                store_snapshot(self._database, lease, captured, self._embedded)
+                store_snapshot(self._database, lease, captured)
             else:
                 store_ahead(self._database, lease, pages_of(state))
 

@@ -92,6 +92,13 @@ def has_item(state: State, item: str) -> bool:
     return bool(existing_rows(state, [item])[0] != t.NONE)
 
 
+def item_standing(state: State, item: str) -> int:
+    """2 if the catalogue has this id, 1 if only events do, and else 0."""
+    if not 0 <= (row := state.item_ids.find_one(item)) < state.count(t.ITEMS):
+        return 0
+    return 2 if state.ledger.items["flags"].item(row) & t.LISTED else 1
+
+
 def describe_item(state: State, item: str, asked: Sequence[str] = ()) -> dict[str, Any] | None:
     """An item, if it exists. Of its private attributes, it has those that are `asked` for."""
     row = int(existing_rows(state, [item])[0])

@@ -1,5 +1,6 @@
 """Users: whether one is known, those who are like one, and a sample."""
 
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -7,8 +8,11 @@ import numpy as np
 from freshrank.models.online import tables as t
 from freshrank.models.online.ledger import user_events
 from freshrank.models.ranking import similar
+from freshrank.store.live import rules
 from freshrank.store.live.state import State
-from freshrank.store.records.vocabulary import same_meaning
+from freshrank.store.records.batches import Batch, order_spellings
+from freshrank.store.records.events import Event
+from freshrank.store.records.vocabulary import PURCHASE, meaning, same_meaning
 
 
 def has_user(state: State, user: str) -> bool:
@@ -22,6 +26,35 @@ def spellings(state: State, user: str, item: str, word: str) -> set[str]:
     events = state.ledger.events[user_events(state.ledger, row)]
     types = np.unique(events["type"][events["item"] == state.item_ids.find_one(item)])
     return {name for name in map(state.type_ids.text, types) if name and same_meaning(name, word)}
+
+
+def without_stored_lines(state: State, batch: Batch) -> Batch:
+    """A batch without the purchases that their users have already, however long ago they came."""
+
+    @cache
+    def bought(user: str, basket: str) -> list[int]:
+        if (row := state.user_row(user)) == t.NONE:
+            return []
+        rows, events = user_events(state.ledger, row), state.ledger.events
+        rows = rows[(numbers := events["outcome"][rows]) > 0]
+        outcomes = state.outcomes.rows[numbers[numbers > 0]]
+        hashes = {rules.basket_hash(spelling) for spelling in order_spellings(basket)}
+        if hashes.isdisjoint(baskets := outcomes["basket"].tolist()):
+            return []
+        theirs = (outcomes["kind"] == rules.PURCHASE) & [basket in hashes for basket in baskets]
+        return list(events["item"][rows[theirs]].tolist())
+
+    def copies(event: Event) -> int:
+        if not (event.basket and meaning(event.type) == PURCHASE):
+            return 0
+        items = bought(event.user, event.basket)
+        return items.count(state.item_ids.find_one(event.item)) if items else 0
+
+    if not any(copies(event) for event in batch.events if event.basket):
+        return batch
+    lines = zip(batch.events, batch.counted_twins(), strict=True)
+    new = [(event, twin) for event, twin in lines if twin >= copies(event)]
+    return Batch([event for event, _ in new], batch.logins, [twin for _, twin in new])
 
 
 def similar_users(state: State, user: str, k: int, offset: int) -> list[dict[str, Any]] | None:

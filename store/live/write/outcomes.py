@@ -1,10 +1,10 @@
 """Keeping what attribution needs to know of an event, beyond what the ledger holds."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
-import xxhash
 
 from freshrank.models.arrays import I32, Array
 from freshrank.store.live import rules
@@ -32,19 +32,16 @@ def _kind(word: str) -> int:
 
 
 def basket_hashes(column: Any, dtype: Any) -> Array:
-    """A hash that is 0 for no basket only, in the ledger's 16 bits or an outcome's 31."""
-
-    def folded(basket: str) -> int:
-        whole = xxhash.xxh32_intdigest(basket.encode())
-        return whole % 0xFFFF + 1 if dtype is np.uint16 else whole >> 1 or 1
-
-    return _mapped(column, folded, dtype)
+    return _mapped(column, partial(rules.basket_hash, short=dtype is np.uint16), dtype)
 
 
 def note(state: State, events: Any) -> I32:
-    """Add a row for each purchase, refund and event that names a list. Other events get 0."""
+    """Add a row for each event that `Outcomes` is about. Other events get 0."""
     kinds, lists = _mapped(events["type"], _kind, np.uint8), _mapped(events["via"], tag_of)
-    places, noted = np.zeros(len(events), np.int32), np.flatnonzero((kinds > 0) | (lists != 0))
+    wanted, places = (kinds > 0) | (lists != 0), np.zeros(len(events), np.int32)
+    if anonymous := not is_blank(events["visitor"]):
+        wanted |= np.asarray(events["visitor"].is_valid())
+    noted = np.flatnonzero(wanted)
     if len(noted):
         first = int(state.outcomes.last[0]) + 1
         state.reserve({"outcomes.rows": first + len(noted)})
@@ -54,6 +51,7 @@ def note(state: State, events: Any) -> I32:
         rows["sent"] = numbers(sent, 0, np.int64)[noted]
         rows["value"] = numbers(events["value"], np.nan, np.float64)[noted]
         rows["basket"] = basket_hashes(events["basket"], np.int32)[noted]
+        rows["visitor"] = _mapped(events["visitor"], rules.visitor_hash)[noted] if anonymous else 0
         places[noted] = np.arange(first, first + len(noted))
         state.outcomes.last[0] += len(noted)
     return places

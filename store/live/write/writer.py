@@ -25,6 +25,7 @@ from freshrank.models.online.people import recount
 from freshrank.models.online.scale import set_scale
 from freshrank.models.online.tables import Rows
 from freshrank.store.live.ids import Ids
+from freshrank.store.live.rules import visitor_hash
 from freshrank.store.live.state import CHANGES, OLDEST, POSITION, State, rows_for
 from freshrank.store.live.write import outcomes
 from freshrank.store.records import vocabulary
@@ -210,9 +211,18 @@ class Writer:
         if (user := state.user_row(edit.user)) == t.NONE or edit.heir == edit.user:
             return
         rows, heir = user_events(state.ledger, user), t.NONE
+        events = state.ledger.events
         for field, text in edit.conditions.items():
-            wanted = getattr(state, f"{field}_ids").find_one(text)
-            rows = rows[state.ledger.events[field][rows] == wanted]
+            if field == "visitor":
+                rows = rows[events["outcome"][rows] > 0]
+                sent_as = state.outcomes.rows["visitor"][events["outcome"][rows]]
+                rows = rows[sent_as == visitor_hash(text)]
+            else:
+                rows = rows[events[field][rows] == getattr(state, f"{field}_ids").find_one(text)]
+        if period := edit.period:
+            rows = rows[(period[0] < events["time"][rows]) & (events["time"][rows] <= period[1])]
+        if not len(rows):
+            return
         if edit.heir is not None:
             heir = int(self.intern_texts("user_ids", Texts.of([edit.heir]))[0])
         self._take_out(rows, heir)

@@ -3,11 +3,15 @@ local function parts(id)
   return tonumber(ms), tonumber(sequence)
 end
 
-local function append(kind, data, changes, repeats, row_keys)
+local function append(kind, data, changes, repeats, row_keys, facts)
   local previous = redis.call('HGET', KEY.head, 'position') or '0-0'
   local total = string.format('%d', redis.call('HINCRBY', KEY.head, 'changes', changes))
   local fields = {'previous', previous, 'changes', total, 'kind', kind, 'data', data,
     'repeats', repeats or '', 'keys', row_keys or ''}
+  if facts and facts ~= '' then -- so that a journal can put them back
+    fields[#fields + 1] = 'facts'
+    fields[#fields + 1] = facts
+  end
   local position = redis.call('XADD', KEY.log, '*', unpack(fields))
   -- Behind a clock that was set back, ids share a millisecond until their sequence is too long.
   local ms, sequence = parts(position)

@@ -6,7 +6,7 @@ import socket
 
 import pytest
 
-from tests.harness import STILL
+from tests.harness import KEYS, STILL
 from tests.local import LocalService
 
 GOOD = {"user": "u", "item": "i"}
@@ -192,3 +192,14 @@ def test_ids_are_remembered_across_a_turn_of_their_sets(strict):
     for n in range(6):
         strict.send([GOOD | {"id": f"id{n}"}, GOOD | {"id": f"id{max(n - 1, 0)}"}])
     assert strict.status()["events"] == before + 6
+
+
+def test_an_id_outlasts_segments_retries_however_many_follow_it(local):
+    service = local("--dedupe-ids", 1, *STILL)
+    service.send(GOOD | {"id": "first"})
+    with service.redis() as client:
+        for n in range(4):  # an hour each
+            client.hincrby(f"{KEYS}head", "ids_since", -3600)
+            service.send(GOOD | {"id": n})
+    service.send(GOOD | {"id": "first"})
+    assert service.status()["events"] == 5

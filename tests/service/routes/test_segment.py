@@ -111,15 +111,6 @@ def test_a_bad_message_costs_nothing_else(service):
     assert (items(service, "cy"), items(service, "u")) == (["a"], [])
 
 
-def test_more_names_than_max_types_lose_no_event(service):
-    send(
-        service,
-        *(track(f"Name {n}", "dee", sku="a") for n in range(7)),
-        track("Buy", "dee", sku="a"),
-    )
-    assert [event["type"] for event in events(service, "dee")] == ["view"] * 7 + ["purchase"]
-
-
 @pytest.mark.parametrize("path", ["/segment/v1/track", "/segment", "/v1/batch", "/segment/v1/page"])
 def test_a_single_message_in_gzip(service, path):
     body = gzip.compress(json.dumps(track(user="eve", sku=path)).encode())
@@ -155,3 +146,17 @@ def test_keys_and_errors(service):
     assert [response.status_code for response in broken] == [422, 422, 422, 413]
     for problem in (response.json() for response in refused + broken):
         assert problem["code"] and problem["message"] == problem["detail"]
+
+
+def test_more_names_than_max_types_lose_no_event(service):
+    send(
+        service,
+        *(track(f"Name {n}", "dee", sku="a") for n in range(7)),
+        track("Buy", "dee", sku="a"),
+    )
+    kinds = [event["type"] for event in events(service, "dee")]
+    admitted = kinds.index("view")
+    assert admitted and kinds[:admitted] == [f"Name {n}" for n in range(admitted)]
+    assert kinds[admitted:] == ["view"] * (7 - admitted) + ["purchase"]
+    send(service, track("Name 0", "dan", sku="a"), track("Name 9", "dan", sku="a"))
+    assert [event["type"] for event in events(service, "dan")] == ["Name 0", "view"]

@@ -120,12 +120,12 @@ def test_a_refunded_order_stays_out_but_a_failed_one_may_be_paid(service):
     assert history(service, "bob") == [("b", "purchase")]
 
 
-def test_an_order_that_is_placed_again_on_the_same_day_counts_once(service):
+def test_an_order_that_is_placed_again_on_the_same_day_is_another(service):
     def orders(user, *statuses):
         rows = (f"{n},{user},a,2026-03-01,{status}\n" for n, status in enumerate(statuses))
         return counts(upload(service, "order_id,user,sku,date,status\n" + "".join(rows)))
 
-    assert [orders("jo", "paid"), orders("jo", "refunded", "paid")] == [(1, 0), (0, 0)]
+    assert [orders("jo", "paid"), orders("jo", "refunded", "paid")] == [(1, 0), (1, 1)]
     assert [orders("kim", "refunded"), orders("kim", "refunded", "paid")] == [(0, 0), (1, 0)]
     assert orders("kim", "refunded", "paid") == (0, 0)
     assert [orders("lu", "paid", "paid"), orders("lu", "refunded", "paid")] == [(2, 0), (0, 1)]

@@ -105,17 +105,18 @@ def test_a_bad_row_stores_nothing_unless_it_may_be_skipped(shop):
 
 def test_every_real_file_imports_with_no_flags(local):
     service, total = local(*STILL), 0
-    for name, rows, skipped in [
-        ("online-retail/online_retail.csv.gz", 397_924, 143_985),
-        ("movietweetings-100k/ratings.dat", 100_000, 0),
-        ("ml-latest-small/ratings.csv", 100_836, 0),
-        ("amazon-toys/ratings.csv.gz", 167_597, 0),
+    for name, rows, skipped, refunds in [
+        ("online-retail/online_retail.csv.gz", 397_924, 143_985, 7599),
+        ("movietweetings-100k/ratings.dat", 100_000, 0, 0),
+        ("ml-latest-small/ratings.csv", 100_836, 0, 0),
+        ("amazon-toys/ratings.csv.gz", 167_597, 0, 0),
     ]:
         result = run_command("import", data_file(name), "--url", service.url)
-        assert result.stdout == f"Imported {rows:,} events and skipped {skipped:,}.\n", (
+        more = f"; {refunds:,} purchases no longer count" * bool(refunds)
+        assert result.stdout == f"Imported {rows:,} events and skipped {skipped:,}{more}.\n", (
             result.stderr
         )
-        total += rows
+        total += rows + refunds
         assert service.status()["events"] == total
     for name, rows in [
         ("ml-latest-small/movies.csv", 9742),

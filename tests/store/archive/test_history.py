@@ -80,7 +80,7 @@ def test_history_and_live_state_agree_with_a_list(connect, steps):
     for step in steps:
         if step == "snapshot":
             follower.catch_up(log.request_snapshot())
-            archive.store_snapshot(database, lease, capture(follower.state), False)
+            archive.store_snapshot(database, lease, capture(follower.state))
         elif step == "restart":
             follower = loader.load()
         elif isinstance(step, list):

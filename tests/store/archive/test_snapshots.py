@@ -90,7 +90,7 @@ def test_with_much_to_copy_pages_are_stored_ahead_while_learning_goes_on(filled,
             assert text is None
 
     monkeypatch.setattr(snapshotting, "MOST_COPIED_BYTES", 1000)
-    snapshots = snapshotting.Snapshotter(WorkerSettings(), filled.database, Quiet(), False)
+    snapshots = snapshotting.Snapshotter(WorkerSettings(), filled.database, Quiet())
 
     def take():
         filled.live.catch_up(asked := filled.log.request_snapshot())

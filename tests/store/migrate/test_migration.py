@@ -40,7 +40,7 @@ BARRED = "head", "log", "manifest", "archive", "pages", "model_blobs", "queue"
 
 
 def contents(client):
-    """Every key's value, but for the migration's lease."""
+    """Every key's value, but for the migration's lease and the random key of people's hashes."""
     reads = {
         b"string": client.get,
         b"hash": client.hgetall,
@@ -48,7 +48,8 @@ def contents(client):
         b"list": lambda key: client.lrange(key, 0, -1),
         b"stream": client.xrange,
     }
-    return {key: reads[client.type(key)](key) for key in client.scan_iter() if key != LEASE}
+    keys = set(client.scan_iter()) - {LEASE, f"{KEYS}people".encode()}
+    return {key: reads[client.type(key)](key) for key in keys}
 
 
 def dump(client):

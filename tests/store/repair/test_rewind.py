@@ -6,6 +6,7 @@ from freshrank.files import ReadOptions
 from freshrank.files.importing.importer import import_events
 from freshrank.files.reader import read_events
 from freshrank.store.log.journal import Journal
+from freshrank.store.records.batches import Erasure
 from freshrank.store.records.entries import Erase, TakeBack
 from freshrank.store.records.positions import format_position
 from freshrank.store.repair.check import check, quick_findings
@@ -169,3 +170,14 @@ def test_a_clock_that_was_set_back_never_outgrows_positions(store):
     store.send("c")
     store.snapshot()
     assert store.items() == [*"abc"]
+
+
+def test_what_a_lost_erasure_keeps_out_stays_out(store, journal):
+    older = store.dump()
+    store.log.erase(Erasure("erased"))
+    known = journal()
+    store.go_back_to(older)
+    restore(store, known)
+    store.send("late", user="erased")
+    store.send("other")
+    assert store.items() == ["other"]

@@ -1,0 +1,96 @@
+"""The rows of a file that must be compared with what is known of people and orders.
+
+Those take the way that live events take, one at a time. All others stay in their table.
+"""
+
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from freshrank.files.cells.table import Mask, present, truth
+from freshrank.files.checked import CheckedFile
+from freshrank.files.rows.events import means
+from freshrank.models.arrays import I64, U64
+from freshrank.store.log.facts import ORDERS, PEOPLE
+from freshrank.store.log.intake import Intake
+from freshrank.store.log.orders import ANY_REFUNDED
+from freshrank.store.log.people import PERSON
+from freshrank.store.records.batches import Twins
+from freshrank.store.records.columns import is_blank
+from freshrank.store.records.events import LATEST_US, event_list, event_table
+from freshrank.store.records.vocabulary import PURCHASE, REFUND
+from freshrank.store.redis.database import Database
+
+# The lines that a tracker may yet send are the newest. Older ones are known by history alone.
+NEWEST_LINES = 5000
+
+
+def _lines(rows: Any, *kinds: str) -> Mask:
+    if is_blank(rows["basket"]):
+        return np.zeros(len(rows), bool)
+    return present(rows["basket"]) & means(rows["type"], *kinds)
+
+
+def _times(rows: Any) -> I64:
+    return np.asarray(rows["timestamp"].fill_null(LATEST_US))
+
+
+class Gate:
+    def __init__(self, database: Database, file: CheckedFile, now: int) -> None:
+        self._database, self._now, platform = database, now, file.findings.platform
+        self._since, self._room = 0, 2 * NEWEST_LINES
+        if platform.sparse and not platform.orders:
+            # A log of analytics holds an order again whenever its last page was loaded again.
+            self._twin = Twins(lambda e: (e.timestamp, e.id and e.id.partition("/")[0]))
+            self._room = file.report.rows
+            return
+        self._twin, newest = Twins(lambda _: None), np.zeros(0, np.int64)
+        for rows in file.as_written() if file.has_baskets else ():
+            newest = np.sort(np.append(newest, _times(rows)[_lines(rows, PURCHASE)]))
+            newest = newest[-NEWEST_LINES:]
+        self._since = int(newest[0]) if len(newest) else 0
+
+    def twins(self, rows: Any) -> I64:
+        """For each line that is to be remembered, what `Twins` gives. For other rows, -1."""
+        chosen = np.flatnonzero(_lines(rows, PURCHASE) & (_times(rows) >= self._since))
+        chosen, twins = chosen[: self._room], np.full(len(rows), -1)
+        self._room -= len(chosen)
+        chosen = np.append(chosen, np.flatnonzero(_lines(rows, REFUND)))
+        if len(chosen):
+            twins[chosen] = list(map(self._twin, event_list(rows.take(chosen))))
+        return twins
+
+    def _having(self, column: Any, among: Mask, key: str, name_of: Any) -> Mask:
+        """The rows whose text in this column has a fact."""
+        if not (texts := pc.unique(column.filter(among)).to_pylist()):
+            return among
+        facts = self._database.call("HMGET", key, *map(name_of, texts))
+        known = [text for text, fact in zip(texts, facts, strict=True) if fact]
+        return among & truth(pc.is_in(column, pa.array(known, pa.string())))
+
+    def admit(self, intake: Intake, rows: Any, keys: U64, twins: I64) -> tuple[Any, U64]:
+        """The events to store for these rows, each with its key."""
+        people, untimed = intake.people, ~present(rows["timestamp"])
+        wanted = (twins >= 0) | present(rows["visitor"])
+        if people.latest:
+            early, tag = untimed | (_times(rows) < people.latest), intake.facts.tag
+            wanted |= self._having(rows["user"], early, PEOPLE, lambda user: PERSON + tag(user))
+        if (lines := _lines(rows, PURCHASE)).any() and intake.facts[ANY_REFUNDED]:
+            wanted |= self._having(rows["basket"], lines, ORDERS, intake.orders.refunded_name)
+        rows = rows.set_column(5, "timestamp", rows["timestamp"].fill_null(self._now))
+        if not len(places := np.flatnonzero(wanted)):
+            return rows, keys
+        events, sources, twin = [], [], Twins(lambda _: None)
+        for place, event in zip(places.tolist(), event_list(rows.take(places)), strict=True):
+            # A row with no time may be of any age.
+            if untimed[place] and people.owner(event._replace(timestamp=0), note=False) is None:
+                continue
+            admitted = intake.admit(event, int(twins[place]) if twins[place] >= 0 else twin(event))
+            events += admitted
+            sources += [place] * len(admitted)
+        origins = np.append(np.flatnonzero(~wanted), np.array(sources, np.int64))
+        order = np.argsort(origins, kind="stable")
+        table = pa.concat_tables([rows.filter(~wanted), event_table(events)])
+        return table.take(order), keys[origins[order]]

@@ -1,0 +1,3 @@
+-- needs: opened watch
+watch(KEY.people, 'people')
+redis.call('HSETNX', KEY.people, unpack(ARGV))

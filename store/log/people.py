@@ -1,0 +1,186 @@
+"""Whose an event is: visitors' logins, merges and erasures, each of which has its time.
+
+What a visitor sent anonymously belongs to the next user who logged in as that visitor. So the
+order in which things arrive does not matter, and people who share a device keep their own events.
+"""
+
+from bisect import bisect_left
+from functools import cache
+from typing import TypeVar
+
+import msgspec
+
+from freshrank.store.log.facts import Facts
+from freshrank.store.records.batches import Login
+from freshrank.store.records.entries import Edit, Erase, Merge, Move
+from freshrank.store.records.events import CLOCK_SKEW_US, LATEST_US, Event
+
+# When a user was erased, in 6 bytes, and then the merges that took their events.
+PERSON = b"P"
+_VISITOR, _NAME = b"V", b"N"
+# The time of the latest erasure or merge. No event from then on needs its `PERSON` looked up.
+_LATEST = b"L"
+_TICK_US = 16
+# Past the first of these, a visitor's logins are forgotten if the same user made the next one.
+_FEW_LOGINS, MOST_LINKS = 16, 256
+
+Links = list[tuple[int, bytes]]  # in order of time, each with the tag of a user
+
+
+class _Visitor(msgspec.Struct, array_like=True):
+    logins: Links = []
+    waiting: tuple[int, int] | None = None  # the times of the events that are still its own
+
+
+class _Name(msgspec.Struct, array_like=True):
+    """The only fact that holds ids. It goes when its user does."""
+
+    user: str | None = None
+    visitors: list[str] = []
+
+
+Fact = TypeVar("Fact", _Visitor, _Name)
+
+
+class People:
+    """It gathers in `edits` what must happen to the events that are stored."""
+
+    def __init__(self, facts: Facts, now: int) -> None:
+        self._facts, self._now, self.tag = facts, now, cache(facts.tag)
+        self._open: dict[bytes, _Visitor | _Name] = {}
+        self.latest = int.from_bytes(facts[_LATEST], "big")
+        self.edits: list[Edit] = []
+        self.followed: set[str] = set()  # the visitors whose events went to a user
+
+    def _fact(self, name: bytes, kind: type[Fact]) -> Fact:
+        if not isinstance(fact := self._open.get(name), kind):
+            stored = self._facts[name]
+            fact = msgspec.msgpack.decode(stored, type=kind) if stored else kind()
+            self._open[name] = fact
+        return fact
+
+    def _visitor(self, visitor: str) -> _Visitor:
+        return self._fact(_VISITOR + self.tag(visitor), _Visitor)
+
+    def _name(self, tag: bytes) -> _Name:
+        return self._fact(_NAME + tag, _Name)
+
+    def save(self) -> None:
+        for name, fact in self._open.items():
+            self._facts[name] = b"" if fact == type(fact)() else msgspec.msgpack.encode(fact)
+
+    def _person(self, tag: bytes) -> tuple[int, Links]:
+        stored = self._facts[PERSON + tag] if self.latest else b""
+        merges = msgspec.msgpack.decode(stored[6:], type=Links) if stored[6:] else []
+        return int.from_bytes(stored[:6], "big") * _TICK_US, merges
+
+    def _set_person(self, tag: bytes, erased: int, merges: Links) -> None:
+        rest = msgspec.msgpack.encode(merges[-MOST_LINKS:]) if merges else b""
+        self._facts[PERSON + tag] = (erased // _TICK_US).to_bytes(6, "big") + rest
+        self.latest = max(self.latest, self._now + 1)
+        self._facts[_LATEST] = self.latest.to_bytes(8, "big")
+
+    def erased_at(self, user: str) -> int:
+        """0 if never."""
+        return self._person(self.tag(user))[0] if self.latest else 0
+
+    def heir(self, tag: bytes, time: int) -> bytes | None:
+        """Who has what this user did at that time. None if it was erased."""
+        since = time
+        while time < self.latest:
+            erased, merges = self._person(tag)
+            if time < erased:
+                return None
+            if (later := bisect_left(merges, (since,))) == len(merges):
+                break
+            since, tag = merges[later][0] + 1, merges[later][1]
+        return tag
+
+    def _happened(self, time: int) -> int:
+        return self._now if time > self._now + CLOCK_SKEW_US else time
+
+    def owner(self, event: Event, note: bool = True) -> str | None:
+        """The user to store an event under. None if it is erased. It will `note` that it is."""
+        user, time = event.visitor or event.user, self._happened(event.timestamp)
+        tag = heir = self.tag(user)
+        if event.visitor:
+            if time < self.latest and time < self.erased_at(user):
+                return None
+            logins = self._visitor(user).logins
+            if (following := bisect_left(logins, (time,))) < len(logins):
+                heir = logins[following][1]
+            elif logins and self.heir(logins[-1][1], time) is None:
+                return None
+        if (found := self.heir(heir, time)) is None:
+            return None
+        if found != tag and (name := self._name(found).user):
+            self.followed.add(user)
+            return name
+        if event.visitor and note:
+            visitor = self._visitor(user)
+            first, last = visitor.waiting or (time, time)
+            visitor.waiting = min(first, time), max(last, time)
+        return user
+
+    def _note(self, user: str, *visitors: str) -> None:
+        name = self._name(self.tag(user))
+        name.user = user
+        if new := [visitor for visitor in visitors if visitor not in name.visitors]:
+            name.visitors = (name.visitors + new)[-MOST_LINKS:]
+
+    def _take_waiting(self, visitor: str, until: int, into: str | None) -> None:
+        record = self._visitor(visitor)
+        if record.waiting and record.waiting[0] <= until:
+            self.edits.append(Move(visitor, visitor, -1, until, into))
+            record.waiting = (until + 1, record.waiting[1]) if record.waiting[1] > until else None
+            self.followed.add(visitor)
+
+    def log_in(self, login: Login) -> None:
+        visitor, user, time = login.visitor, login.user, self._happened(login.time)
+        logins, tag = self._visitor(visitor).logins, self.tag(user)
+        place = bisect_left(logins, (time,))
+        following = logins[place] if place < len(logins) else None
+        if following and following[0] == time:
+            return
+        after, erased = logins[place - 1][0] if place else -1, self.erased_at(user)
+        if (heir := self.heir(tag, time)) == tag:
+            self._note(user, visitor)
+        into = self._name(heir).user if heir else None
+        if not following:
+            if erased > after:
+                self._take_waiting(visitor, erased - 1, None)
+            if into:
+                self._take_waiting(visitor, time, into)
+        elif following[1] != tag:
+            # It came late, and a later login has taken the events.
+            holder = (holding := self.heir(following[1], time)) and self._name(holding).user
+            if holder and erased > after:
+                self.edits.append(Move(holder, visitor, after, min(erased - 1, time), None))
+            if holder and into and holder != into:
+                self.edits.append(Move(holder, visitor, after, time, into))
+        logins.insert(place, (time, tag))
+        if len(logins) > _FEW_LOGINS:
+            spare = (n for n in range(len(logins) - 1) if logins[n][1] == logins[n + 1][1])
+            if (oldest := next(spare, None)) is not None or len(logins) > MOST_LINKS:
+                del logins[oldest or 0]
+
+    def merge(self, user: str, into: str) -> None:
+        """Give all of a user's events to another, but for those that the other's erasure covers."""
+        if erased := self.erased_at(into):
+            self.edits.append(Move(user, None, -1, erased - 1, None))
+        self.edits.append(Merge(user, into))
+        erased, merges = self._person(tag := self.tag(user))
+        self._set_person(tag, erased, sorted([*merges, (self._now, self.tag(into))]))
+        self._note(into, *self._name(tag).visitors)
+        self._open[_NAME + tag], self._visitor(user).waiting = _Name(), None
+
+    def erase(self, user: str, at: int | None = None) -> None:
+        """With a user go the anonymous events of each visitor that they were the last to be."""
+        self.edits.append(Erase(user))
+        erased, merges = self._person(tag := self.tag(user))
+        self._set_person(tag, max(erased, at or self._now), merges)
+        for visitor in self._name(tag).visitors:
+            time, last = (self._visitor(visitor).logins or [(0, b"")])[-1]
+            if last == tag or self.heir(last, time) is None:
+                self._take_waiting(visitor, LATEST_US, None)
+        self._open[_NAME + tag], self._visitor(user).waiting = _Name(), None
