@@ -10,8 +10,13 @@ from typing import Any
 import pyarrow as pa
 import pyarrow.compute as pc
 
-# Arrow runs these with RE2, which takes time linear in a text's length, whatever it holds.
-_SIGNS = r"(?i)[<\[@]|&#?\w+;|://|www\.|;base64,"
+# Arrow runs these with RE2, which takes time linear in a text's length, whatever it holds. It
+# compiles a pattern at each call, so the long ones are used only where a short one finds a sign.
+_MARKUP_SIGN, _ADDRESS_SIGN = r"[<\[]|&#?\w+;", r"@|://|[wW]{3}\.|;base64,"
+_ADDRESS = (
+    r"(?:[a-zA-Z]+://|\b[wW]{3}\.|data:[\w/+.-]+;base64,)[!-~À-ɏ]*"
+    r"|[\w.+-]+@[\w.-]+\.[a-zA-Z]{2,}"
+)
 _INLINE = "a|abbr|b|big|del|em|font|i|ins|mark|small|span|strike|strong|u|wbr"
 _OTHER = (
     "article|blockquote|body|br|caption|center|code|dd|div|dl|dt|figcaption|figure|h[1-6]|head|hr|"
@@ -27,8 +32,6 @@ _BETWEEN_WORDS = "(?is)" + "|".join(
         r"<(?:script|style)(?:\s[^<>]*)?>.*?(?:</(?:script|style)\s*>|$)",
         rf"<(?:{_OTHER}|\w+:\w+)\s*>|</[a-z][\w:-]*\s*>|<[a-z][\w:-]*(?:\s*/>|{_ATTRIBUTES})",
         r"\[(?:/[a-z][\w-]*|[a-z]+_\w+|[a-z][\w-]*\s[^\[\]=]*=[^\[\]]*)\]",  # shortcodes
-        r"(?:\b[a-z]+://|\bwww\.|\bdata:[\w/+.-]+;base64,)[!-;=?-~\p{Latin}]*",
-        r"[\w.+-]+@[\w-]+(?:\.[\w-]+)*\.[a-z]{2,}",
     )
 )
 # Marks that writers leave out at will: accents, and the points of Hebrew and Arabic. Those of Thai
@@ -88,7 +91,11 @@ def _without_markup(texts: Any) -> Any:
         texts = _where(pc.match_substring(texts, "&"), partial(_each, html.unescape), texts)
     texts = pc.replace_substring_regex(texts, _WITHIN_WORDS, "")
     texts = pc.replace_substring_regex(texts, _BETWEEN_WORDS, " ")
-    return pc.utf8_ltrim_whitespace(pc.replace_substring_regex(texts, r"[\s\p{Z}]{2,}", " "))
+    return pc.replace_substring_regex(texts, "[\\s\xa0]{2,}", " ")
+
+
+def _without_addresses(texts: Any) -> Any:
+    return pc.replace_substring_regex(texts, _ADDRESS, " ")
 
 
 def _where(chosen: Any, change: Callable[[Any], Any], texts: Any) -> Any:
@@ -99,7 +106,8 @@ def _where(chosen: Any, change: Callable[[Any], Any], texts: Any) -> Any:
 
 def normalised(texts: Any, most_characters: int) -> Any:
     """The start of each text in an Arrow array. Markup and addresses use up none of it."""
-    texts = _where(pc.match_substring_regex(texts, _SIGNS), _without_markup, texts)
+    texts = _where(pc.match_substring_regex(texts, _MARKUP_SIGN), _without_markup, texts)
+    texts = _where(pc.match_substring_regex(texts, _ADDRESS_SIGN), _without_addresses, texts)
     texts = pc.utf8_slice_codeunits(texts, 0, most_characters)
 
     def folded(some: Any) -> Any:
