@@ -120,12 +120,14 @@ def _cells(state: State, condition: Condition, share: float, compiled: bool) -> 
 
 def cells_to_test(state: State, filters: Sequence[Filter]) -> float:
     """What it would cost to bring the results of these filters up to date."""
-    results, cells = state.kept(Cache).results, 0.0
-    for found in {found.key: found for found in filters}.values():
+    results = state.kept(Cache).results
+    cells: dict[str, float] = {}
+    for found in filters:
         result, now = results.get(found.key, _UNTESTED), _now(state, found)
-        if result.moment != now:
-            cells += _cells(state, found.condition, result.stale_share(now), result.fits(state))
-    return cells
+        if result.moment != now and found.key not in cells:
+            share, compiled = result.stale_share(now), result.fits(state)
+            cells[found.key] = _cells(state, found.condition, share, compiled)
+    return sum(cells.values())
 
 
 def require_affordable(state: State, filters: Sequence[Filter]) -> None:

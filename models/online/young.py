@@ -44,7 +44,7 @@ def lean_on_words(ledger: Ledger, factors: Factors, item: int, row: F32) -> bool
     for n in range(start, stop):
         own, people = ledger.postings[n], 0.0
         at = first_posting(ledger, own.word)
-        for _ in range(_POSTINGS):
+        for _ in range(_POSTINGS if len(row) else 0):  # with no model, no item is known
             if at == NONE:
                 break
             posting = ledger.postings[at]

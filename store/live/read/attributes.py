@@ -103,10 +103,11 @@ def _built_in(state: State, name: str, row: int) -> Any:
     return state.item_ids.text(row) if name == ITEM else int(state.ledger.items["count"][row])
 
 
-def _weight(value: Value) -> int:
-    if isinstance(value, list):
-        return _BYTES_A_VALUE * (1 + len(value)) + sum(map(len, value))
-    return _BYTES_A_VALUE + (len(value) if isinstance(value, str) else 0)
+def _weight(texts: Any) -> int:
+    """Of a text, or a list of them."""
+    if type(texts) is str:
+        return _BYTES_A_VALUE + len(texts)
+    return _BYTES_A_VALUE * (1 + len(texts)) + sum(map(len, texts))
 
 
 def attributes_of(
@@ -118,15 +119,15 @@ def attributes_of(
     names = [name for name in names if name in known.columns]
     columns = np.array([known.columns[name] for name in names], np.int32)
     found = []
-    for row, cells in zip(rows.tolist(), _gather(state.catalogue, columns, rows), strict=True):
-        own = {
-            name: _built_in(state, name, row) if name in _BUILT_IN else _value(state, cell)
-            for name, cell in zip(names, cells.tolist(), strict=True)
-            if cell != c.ABSENT or (name in _BUILT_IN and row >= 0)
-        }
-        if (room := room - sum(map(_weight, own.values()))) < 0:
-            raise FieldError(
-                "fields", f"would take over {MAX_ANSWER_BYTES >> 20} MB; lower k, or name fewer"
-            )
-        found.append(own)
+    for cells in _gather(state.catalogue, columns, rows):
+        pairs = zip(names, cells.tolist(), strict=True)
+        found.append({name: _value(state, cell) for name, cell in pairs if cell != c.ABSENT})
+        for value in found[-1].values():
+            room -= _BYTES_A_VALUE if type(value) not in (str, list) else _weight(value)
+        if room < 0:
+            most = MAX_ANSWER_BYTES >> 20
+            raise FieldError("fields", f"would take over {most} MB; lower k, or name fewer")
+    for name in _BUILT_IN.keys() & names:
+        for own, row in zip(found, rows.tolist(), strict=True):
+            own |= {name: _built_in(state, name, row)} if row >= 0 else {}
     return found
