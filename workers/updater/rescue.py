@@ -19,7 +19,7 @@ from freshrank.files import ReadOptions
 from freshrank.files.importing.catalogue import import_items
 from freshrank.files.importing.importer import import_events
 from freshrank.files.reader import read_events, read_items
-from freshrank.lists.scenarios import stored_scenarios
+from freshrank.lists.scenarios import body_of, stored_scenarios
 from freshrank.models.arrays import Array
 from freshrank.models.online import tables as t
 from freshrank.store.archive.history import current_catalogue, read_history
@@ -79,7 +79,7 @@ def save(state: State, folder: Path) -> None:
                 del found["events"]
                 if any(value for name, value in found.items() if name != "item"):
                     file.write(msgspec.json.encode(found) + b"\n")
-    bodies = {name: stored.body for name, stored in stored_scenarios(state).items()}
+    bodies = {name: body_of(state, one).decode() for name, one in stored_scenarios(state).items()}
     (draft / "scenarios.json").write_bytes(msgspec.json.encode(bodies))
     os.sync()
     draft.rename(folder)
