@@ -37,6 +37,8 @@ NUMERIC_FIELDS = (
 )
 # From here on, a float no longer tells one whole number from the next.
 _EXACT_FLOATS = 2**53
+# Arrow is slow to work out the type of a Python value, so those used for every chunk are made once.
+_FALSE, EMPTY = pa.scalar(False), pa.scalar("")
 NO_ID = "is not text or a whole number"
 
 
@@ -46,7 +48,7 @@ def present(cells: pa.Array) -> Mask:
 
 def truth(condition: pa.Array) -> Mask:
     """An Arrow condition as a mask, a null being false."""
-    return np.asarray(pc.fill_null(condition, False))
+    return np.asarray(condition.fill_null(_FALSE) if condition.null_count else condition)
 
 
 def where(cells: pa.Array, test: Callable[[str], object]) -> Mask:

@@ -8,8 +8,6 @@ import time
 from collections.abc import Callable
 from dataclasses import replace
 
-import pyarrow as pa
-
 from freshrank.files.cells.table import Mapping, Table
 from freshrank.files.cells.times import looks_like_date
 from freshrank.files.cells.values import CellError, parse_amount
@@ -75,7 +73,7 @@ class _Unused:
         self._names, self.positions, self._mapping = table.names, positions, reading.mapping
         self._order_a_row = bool(table.packed)
         used = [at for role, at in self._mapping.items() if role in ("timestamp", "type", "basket")]
-        found: dict[int, pa.Array] = table.first_cells({*positions, *used})
+        found = table.first_cells({*positions, *used})
         self._rows = {at: cells[:_ROWS].to_pylist() for at, cells in found.items()}
         self.cells = {at: [cell for cell in rows if cell] for at, rows in self._rows.items()}
 
@@ -205,6 +203,9 @@ def completed(
     positions = [at for at, name in enumerate(names) if at not in used and EACH not in name]
     if not positions or table.unnamed_rows or not reading.mapping.keys() >= {"user", "item"}:
         return reading
+    plain = reading.platform in (EVENTS, ORDERS) and not reading.native
+    if not plain and reading.mapping.keys() >= {"timestamp", "price"}:
+        return reading
     unused, found = _Unused(table, reading, positions[:MAX_COLUMNS]), Mapping()
 
     def wants(*roles: str) -> bool:
@@ -212,7 +213,6 @@ def completed(
 
     if not options.timestamp_column:
         found |= unused.times()
-    plain = reading.platform in (EVENTS, ORDERS) and not reading.native
     if plain and wants("type", "rating", "over") and not options.event_type:
         found |= unused.types(orders=reading.platform.orders)
         sold = any(unused.named(_SALES, at) or not wants("quantity") for at in unused.money())

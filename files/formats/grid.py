@@ -9,7 +9,17 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from freshrank.files.cells.table import ELSE, ID_FIELDS, Chunk, Mapping, Mask, Table, renamed, truth
+from freshrank.files.cells.table import (
+    ELSE,
+    EMPTY,
+    ID_FIELDS,
+    Chunk,
+    Mapping,
+    Mask,
+    Table,
+    renamed,
+    truth,
+)
 from freshrank.files.columns.layout import Layout, Row
 from freshrank.files.report import Report
 
@@ -71,10 +81,11 @@ class Grid(Table):
             if is_id := field.partition(ELSE)[0] in (*ID_FIELDS, "type"):
                 cells = self._as_they_look(cells)
             if blank.any():
-                blank &= truth(pc.equal(cells, ""))
+                blank &= truth(pc.equal(cells, EMPTY))
             if header.any():
-                header &= truth(pc.equal(cells, self.names[position]))
-            empty = pc.is_in(cells, pa.array(_EMPTY.get(field, _NO_ID if is_id else _NO_VALUE)))
+                header &= truth(pc.equal(cells, pa.scalar(self.names[position], pa.string())))
+            nothing = _EMPTY.get(field, _NO_ID if is_id else _NO_VALUE)
+            empty = pc.is_in(cells, pa.array(nothing, pa.string()))
             chunk.cells[field] = pc.if_else(empty, None, cells) if empty.true_count else cells
         if blank.any():
             blank &= truth(pc.equal(pc.utf8_trim(chunk.cells["first"], PADDING), ""))

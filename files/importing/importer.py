@@ -106,12 +106,17 @@ class _Import:
             self._leave_out(self._loaded_before(), "version 0.1")
         if self._new and self._stored.chunks and findings.platform.misleading:
             self._leave_out(self._loaded_before(), "an earlier import")
-        elif self._new and self._stored.chunks and (findings.overlooked or findings.respelt):
-            self._leave_out(read_otherwise(file, self._stored, self._new), "an earlier import")
-        shared = None
+        reread = Bits(self._new.size)
+        if self._new and self._stored.chunks and (findings.overlooked or findings.respelt):
+            reread = read_otherwise(file, self._stored, self._new)
+        shared, unmatched = None, len(self._new)
         self._log_in()
         if self._new or findings.undone or findings.refunds or findings.users:
             shared = self._compare()
+        # Orders are known by their numbers. If history has none of these, they are later ones.
+        numbered = findings.platform.orders and file.has_baskets and not findings.respelt
+        if not numbered or "type" in findings.overlooked or len(self._new) < unmatched:
+            self._leave_out(reread & self._new, "an earlier import")
         added = self._new
         rows = self._store_rows(after_chunk)
         refunded = 0

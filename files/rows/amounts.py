@@ -59,7 +59,9 @@ def earned(chunk: Chunk, amount: Callable[[str], F64], quantity: F64, goods: Mas
 
     def of_order(role: str) -> F64:
         found = np.full(orders.max() + 1, np.nan)
-        np.fmax.at(found, orders, amount(role))
+        if role in chunk.cells:
+            given = ~np.isnan(amounts := amount(role))
+            found[orders[given]] = amounts[given]
         return np.asarray(found[orders])
 
     paid = of_order("order total") - np.nan_to_num(of_order("shipping"))

@@ -101,10 +101,10 @@ class EventRows:
         timestamp = self.times.read(chunk)
         self._identities.note_times(timestamp)
         quantity, negative = quantities(chunk)
-        units = np.abs(np.asarray(quantity.fill_null(1)))
+        units = np.abs(np.asarray(quantity.fill_null(pa.scalar(1, quantity.type))))
         kept = orders.share_kept(chunk, partial(self._amount, chunk), units)
-        undone = self._statuses.undone(chunk, quantity, kept) | {"with a tip": tips}
-        parts = truth(pc.not_equal(chunk.text("part of"), ""))
+        undone = self._statuses.undone(chunk, units, kept) | {"with a tip": tips}
+        parts = present(chunk.get("part of"))
         columns = [
             user,
             item,

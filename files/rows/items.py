@@ -21,7 +21,7 @@ from freshrank.files.columns.reading import Reading
 from freshrank.files.options import ReadOptions
 from freshrank.files.platforms.catalogues import BETWEEN_PATHS, COMMA, ITEMS, Catalogue
 from freshrank.files.report import BadFileError, Report, listing
-from freshrank.files.rows import products, unknown
+from freshrank.files.rows import orders, products, unknown
 from freshrank.store.records.attributes import is_private
 from freshrank.store.records.items import (
     BY_HAND,
@@ -138,9 +138,10 @@ class ItemRows:
             shaping.clear_blanks(chunk, ("item",), platform.blanks)
         if platform.whole:
             return self._shape_products(chunk)
+        tips = orders.tips(chunk, self._names if platform.sparse else {})
         shaping.fall_back(chunk)
         if platform.sparse:
-            others = ~present(chunk.get("item")) & ~chunk.bad
+            others = (tips | ~present(chunk.get("item"))) & ~chunk.bad
             self._report.leave_out("with no item", int(others.sum()))
             chunk = chunk.take(np.flatnonzero(~others))
         elif platform is ITEMS and not options.platform:

@@ -61,10 +61,15 @@ def unsplit(chunks: Iterable[Chunk]) -> Iterator[Chunk]:
         lines = shaping.joined([*held, chunk])
         baskets = shaping.codes(lines.cells["basket"][-_LONGEST_ORDER:])
         start = len(lines) - int(np.argmax(np.r_[baskets[::-1] != baskets[-1], True]))
-        held = [lines.take(np.arange(start, len(lines)))]
-        held[0].broken = Broken()
-        yield lines.take(np.arange(start))
+        held = [_part(lines, slice(start, None), Broken())]
+        yield _part(lines, slice(start), lines.broken)
     yield from held
+
+
+def _part(chunk: Chunk, rows: slice, broken: Broken) -> Chunk:
+    part = Chunk(chunk.lines[rows], {name: c[rows] for name, c in chunk.cells.items()}, broken)
+    part.misfits = {name: mask[rows] for name, mask in chunk.misfits.items()}
+    return part
 
 
 def tips(chunk: Chunk, columns: dict[str, str]) -> Mask:
@@ -105,7 +110,7 @@ class Statuses:
         self._reasons = UNDONE | platform.undone
         self._counted: dict[str, None] = {}
 
-    def undone(self, chunk: Chunk, quantity: pa.Array, kept: F64) -> dict[str, Mask]:
+    def undone(self, chunk: Chunk, quantity: F64, kept: F64) -> dict[str, Mask]:
         """The rows that each reason applies to. A row may have several."""
         found: dict[str, Mask] = {}
         nothing = np.zeros(len(chunk), bool)
@@ -127,7 +132,7 @@ class Statuses:
         add(TEST, "payment", re.compile(TEST_PAYMENT).search)
         add("removed", "line status", lambda cell: plain(cell) in (*REMOVED, *UNDONE))
         found["removed"] = found.get("removed", nothing) | (kept == 0)
-        return found | {"with quantity 0": truth(pc.equal(quantity, 0))}
+        return found | {"with quantity 0": quantity == 0}
 
     def finish(self, report: Report) -> None:
         if self._counted:

@@ -42,6 +42,7 @@ _FURTHER_WORDS = {
     VIEW: "viewedproduct viewcontent",
     "click": "clickedproduct selectpromotion promotionclicked",
     "like": """productaddedtowishlist addedtowishlist bookmark bookmarks bookmarked follow followed
+        comment commented commentcreated
         save saved favorited favourited star starred upvote upvoted thumbsup""",
     CART: """productaddedtocart wishlistproductaddedtocart addedproduct checkoutstarted
         startedcheckout begincheckout initiatecheckout""",

@@ -10,6 +10,7 @@ import pyarrow.parquet as pq
 import pytest
 
 from freshrank.files.reader import read_events
+from freshrank.store.records.vocabulary import meaning
 from tests.files.test_sense import remedy
 from tests.needs import data_file
 
@@ -154,3 +155,4 @@ def test_an_article_feed_loads_with_its_times_and_types():
     assert (len(rows), rows["timestamp"][0].as_py()) == (72_312, 1465413032 * 10**6)
     kinds = pc.unique(rows["type"]).to_pylist()
     assert {*kinds} == {"view", "like", "FOLLOW", "BOOKMARK", "COMMENT CREATED"}
+    assert {meaning(kind) for kind in kinds if kind != "view"} == {"like"}

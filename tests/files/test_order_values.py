@@ -157,3 +157,8 @@ def test_a_file_of_a_tracker_s_orders(events):
 
     rows, _ = events(json.dumps([order(1), order(2, test=True)]))
     assert earned(rows) == [("A", 10), ("B", 30)]
+
+
+def test_a_tip_is_no_item_of_the_catalogue_that_orders_give(items):
+    rows, _ = items(SHOPIFY + "#1,a@example.com,paid,,,1,Tee,20,TEE,,,,\n#1,,,,,1,Tip,3,,,,,\n")
+    assert [row[0] for row in rows] == ["TEE"]

@@ -57,3 +57,15 @@ def test_magento_s_lines_that_were_views_of_their_numbers_are_not_doubled(load):
     lines = [f"{n},7,2026-01-0{n} 10:00:00,{n},S{n},1" for n in (1, 2, 3)]
     assert load(header, *lines[:2], platform="none", item_column="item_id") == 2
     assert load(header, *lines) == 1
+
+
+def test_orders_that_now_have_times_and_values_are_not_doubled(load):
+    header = "basket_id,user,item,sold at,Net Amount"
+    lines = [f"{n},{line},9" for n, line in enumerate(days(*"abab"))]
+    assert load(header, *lines[:3], value_column="none", **UNTIMED) == 3
+    assert load(header, *lines) == 1
+
+
+def test_a_later_order_of_the_same_items_is_stored(load):
+    assert load("user,item", "ann,a", event_type="purchase") == 1
+    assert load("basket_id,user,item,sold at", "7,ann,a,2026-02-01") == 1
