@@ -24,7 +24,7 @@ _ROWS = 1000
 _YEAR_S = 365 * 86_400
 
 # These are searched for in a column's name, written as lower-case words with spaces between.
-_TIME = re.compile(r"time|date|datum|zeit|fecha|epoch|unix|\b(t|ts|dt|day|when)\b|ed (at|on)\b")
+_TIME = re.compile(r"time|stamp|date|datum|zeit|fecha|epoch|unix|\b(t|ts|dt|day|when)\b| (at|on)$")
 _OTHER_TIME = re.compile(
     r"birth|ship|deliver|fulfil|dispatch|updat|modif|sign ?up|regist|join|releas|publish|launch|"
     r"expir|cancel|refund|return|export|\b(dob|end|ended|stop|finish|due|since|first|last)\b"
@@ -34,10 +34,13 @@ _SALES = re.compile(r"revenue|sales|turnover|umsatz|\b(spend|spent|paid|gmv|line
 _SUM = re.compile(_SALES.pattern + r"|total|amount|value|betrag|montant|importe|\b(amt|sum)\b")
 _PRICE = re.compile(r"price|preis|prix|precio")
 _NOT_EARNED = re.compile(
-    r"tax(?<!incl tax)(?<!excl tax)(?<!inc tax)(?<!ex tax)|ship|disc|coupon|cost|refund|qty|units|"
-    r"quantity|count|items|weight|point|profit|margin|compare|regular|original|lifetime|time|"
+    r"tax|ship|disc(?!ounted)|coupon|cost|refund|qty|units|"
+    r"quantity|\bcount|items|weight|point|profit|margin|compare|regular|original|lifetime|time|"
     r"second|minute|\b(vat|fees?|tips?|list|rank|rep|views|plays|clicks|orders|id)\b"
 )
+# This only says how an amount was reckoned, as in "Total incl. VAT".
+_RECKONED = re.compile(r" (incl?|excl?|ex|with|after|before) (tax|vat|discount)s?| tax (in|ex)cl")
+_BOUGHT = re.compile(r"^(purchased?|bought|sold) (amount|price|value|time|timestamp|at|on)$")
 _DISCOUNT = re.compile(r"\b(discounts?|disc|rabatt|remise)\b(?! (code|id|type|name))")
 _ORDER = re.compile(r"\b(order|invoice|basket|cart|grand)\b")
 _RATE = re.compile(r"%|percent|\b(pct|rate)\b")
@@ -54,7 +57,9 @@ def _number(cell: str) -> float | None:
         return None
 
 
-def _is_epoch(cell: str) -> bool:
+def _is_numeric_time(cell: str) -> bool:
+    if re.fullmatch(r"20[0-3]\d(0[1-9]|1[0-2])(0[1-9]|[12]\d|3[01])", cell):
+        return True
     number, latest = _number(cell) or 0, time.time() + _YEAR_S
     return any(9e8 < number / unit < latest for unit in (1, 1e3, 1e6, 1e9))
 
@@ -79,7 +84,7 @@ class _Unused:
 
     def named(self, pattern: re.Pattern[str], at: int) -> bool:
         spaced = re.sub(r"(?<=[a-z])(?=[A-Z])|[^\w%]+|_", " ", self._names[at][:200])
-        return bool(pattern.search(" ".join(spaced.lower().split())))
+        return bool(pattern.search(_RECKONED.sub("", " ".join(spaced.lower().split()))))
 
     def _refuse(self, positions: list[int], what: str, flag: str) -> BadFileError:
         names = [self._names[at] for at in positions]
@@ -94,13 +99,18 @@ class _Unused:
             return True
         if self.named(_NUMBERING, at):
             return False
-        return _mostly(cells, _may_be_a_time if self.named(_TIME, at) else _is_epoch)
+        return _mostly(cells, _may_be_a_time if self.named(_TIME, at) else _is_numeric_time)
 
     def times(self) -> Mapping:
         read = self._mapping.get("timestamp")
         if read is not None and (self._holds_times(read) or "timestamp, else 1" in self._mapping):
             return {}
         if not (found := list(filter(self._holds_times, self.positions))):
+            if {"year", "month", "day"} <= {*map(word, self._names)}:
+                raise BadFileError(
+                    "has the year, month and day in columns of their own; join them into one "
+                    "date, or give --timestamp-column none"
+                )
             return {}
         likely = [at for at in found if not self.named(_OTHER_TIME, at)]
         if len(likely) == 1 and read is None:
@@ -216,6 +226,7 @@ def completed(
     if plain and wants("type", "rating", "over") and not options.event_type:
         found |= unused.types(orders=reading.platform.orders)
         sold = any(unused.named(_SALES, at) or not wants("quantity") for at in unused.money())
+        sold |= any(unused.named(_BOUGHT, at) for at in unused.positions)
         if sold and "type" not in found and reading.platform is EVENTS and not options.platform:
             as_orders = options.model_copy(update={"platform": ORDERS.name})
             reading = read_columns(table, EVENT_FIELDS, as_orders, passed_over)

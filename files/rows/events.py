@@ -12,6 +12,7 @@ from freshrank.files.cells.table import NO_ID, Chunk, Mask, Table, present, trut
 from freshrank.files.cells.times import Times
 from freshrank.files.cells.values import numbers, quantities
 from freshrank.files.checked import Findings
+from freshrank.files.columns.names import word
 from freshrank.files.columns.reading import Reading
 from freshrank.files.options import ReadOptions
 from freshrank.files.platforms.platform import REFUNDED
@@ -203,10 +204,11 @@ class EventRows:
         """With NaN where there is none. Some exports write a discount as negative."""
         if role not in chunk.cells:
             return np.full(len(chunk), np.nan)
+        unit = 100 if word(self._columns[role]).endswith("cents") else 1
         if "discount" not in role:
-            return np.asarray(self._detail(chunk, role))
+            return np.asarray(self._detail(chunk, role)) / unit
         found = numbers(Chunk(chunk.lines, chunk.cells), role, 0, np.inf, amounts.parse_discount)
-        return np.asarray(pc.abs(found))
+        return np.asarray(pc.abs(found)) / unit
 
     def _detail(self, chunk: Chunk, field: str) -> pa.Array:
         """A column may have such a name by chance, so a cell that does not fit is only left out,

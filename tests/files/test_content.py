@@ -27,6 +27,7 @@ def values(rows):
         ("Start Time", "2026-01-05 10:00:00"),
         ("transaction_timestamp", "2026-01-05T10:00:00Z"),
         ("Zeitpunkt", "1767607200"),
+        ("tstamp", "1767607200"),
         ("clickedAt", "1767607200000"),
         ("x", "5 Jan 2026 10:00"),
         ("Visit date", "46027.41666667"),
@@ -66,6 +67,8 @@ def test_times_that_are_in_doubt_are_refused_with_a_remedy(events, refusal, name
 
 def test_times_that_cannot_be_read_are_not_passed_over(refusal):
     assert "is not a time" in str(refusal("user,item,Datum\nann,a,5. März 2026\n"))
+    assert "join them" in str(refusal("user,item,year,month,day\nann,a,2026,1,5\n"))
+    assert "--timestamp-column 'x'" in str(refusal("user,item,x\nann,a,20260105\n"))
 
 
 def test_ids_and_durations_are_no_times(events):
@@ -97,6 +100,10 @@ def test_a_column_that_is_plainly_types_is_read(events):
         ("order_id,user,item,qty,Total\n1,u,a,1,8\n1,u,b,3,8\n2,u,a,1,2\n", [2, 6, 2]),
         ("order_id,user,item,Order Total,Amount\n1,u,a,12,4\n1,u,b,12,8\n", [4, 8]),
         ("order_id,user,item,Amount\n1,u,a,1\n1,u,b,2\n", [None, None]),
+        ("user,item,purchase_amount\nu,a,9\n", [9]),
+        ("order_id,user,item,Total incl. VAT,Total VAT\n1,u,a,12,2\n", [12]),
+        ("order_id,user,item,Discounted Total\n1,u,a,12\n", [12]),
+        ("order_id,user,item,amount_cents\n1,u,a,1990\n", [19.9]),
         ("user,item,total\nu,a,7\n", [None]),
     ],
 )
