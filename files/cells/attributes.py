@@ -162,6 +162,7 @@ class Attributes:
             return lower
         listed = _matching(cells, rf"^\[|{separator}").any()
         numeric = _matching(cells, r"^\PL{0,2}\pL{0,3}\PL*\pN\PL*\pL{0,3}\.?$").any()
+        numeric |= bool(_MONEY.search(word))
         self.retyped |= bool(booleans or listed or numeric or _FLAG.search(word))
         if _FLAG.search(word) and self._are_flags(word, cells):
             return self._parsed(name, lower, partial(_flag, word))

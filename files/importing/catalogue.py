@@ -84,6 +84,8 @@ def import_items(database: Database, file: CheckedFile, once: bool = False) -> I
         stored = current_catalogue(database, attributes=False)
         gone = updates.missing(changes, stored, findings, file.options, file.report)
         changes = updates.against(changes, stored, findings, file.report)
+        used = {name.decode() for name in database.call("SMEMBERS", "attributes")}
+        changes = updates.without_idle_removals(changes, file.report.attributes.keys() - used)
     admit(database, "categories", pc.unique(pc.list_flatten(changes["categories"])).to_pylist())
     admit(database, "attributes", names_in(changes["attributes"]))
     for table in (changes, gone):

@@ -61,17 +61,20 @@ def against(changes: Any, stored: Any, findings: ItemFindings, report: Report) -
         for name, shown in (("hidden", False), ("hidden_by", "")):
             column = pc.if_else(back, changes[name].fill_null(shown), changes[name])
             changes = _put(changes, name, pc.if_else(kept, None, column))
-    # A new item has nothing to remove, and most cells of a wide export are empty.
-    attributes, new = changes["attributes"], ~present(before["item"])
-    if new.any():
-        bare = pc.replace_substring_regex(attributes, r',"\w+":null', "")
-        changes = _put(changes, "attributes", pc.if_else(new, bare, attributes))
     if not (
         findings.whole and any(role.startswith(("option", "features")) for role in report.columns)
     ):
         known = present(before["source"]) & ~truth(pc.equal(before["source"], ""))
         return _put(changes, "source", pc.if_else(known, None, changes["source"]))
     return _without_old_options(changes, before)
+
+
+def without_idle_removals(changes: Any, unused: set[str]) -> Any:
+    """Most columns of a wide export are empty, and no item has these attributes to lose."""
+    if not (names := "|".join(filter(str.isidentifier, unused))):
+        return changes
+    bare = pc.replace_substring_regex(changes["attributes"], f'(?:,"(?:{names})":null)+', "")
+    return _put(changes, "attributes", bare)
 
 
 def _without_old_options(changes: Any, before: Any) -> Any:

@@ -170,7 +170,9 @@ class ItemRows:
             cells["hidden_by"] = pc.coalesce(
                 cells["hidden_by"], pc.if_else(family.orphans, None, "")
             )
-        self._findings.whole &= not family.orphans.any()
+        if orphans := int((family.orphans & ~family.others).sum()):
+            self._findings.whole = False
+            self._report.note(f"Variants whose product is not in the file: {orphans:,}.")
         product = pc.replace_substring(
             pc.coalesce(chunk.text("group"), chunk.text("item")), "\t", ""
         )
