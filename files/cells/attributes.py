@@ -91,6 +91,8 @@ class Attributes:
         self._members: dict[str, pa.Array] = {}
         # Some column took more than reading each cell by itself.
         self.retyped = False
+        # The names that some item has a value for.
+        self.names: set[str] = set()
 
     def _refuse(self, name: str, cells: pa.Array, rows: Mask, cause: str) -> None:
         if rows.any():
@@ -112,13 +114,16 @@ class Attributes:
     def put(self, name: str, json: pa.Array, source: pa.Array | None = None) -> None:
         """Adds values as JSON, or numbers or booleans. `source` has the cells that may empty it."""
         json = json.cast(pa.string())
-        if source is not None and source.null_count:
+        if json.null_count < len(json):
+            self.names.add(name)
+        if source is not None and source.null_count and self._emptied.any():
             json = pc.if_else(self._emptied & ~present(source), "null", json)
         member = pc.binary_join_element_wise(f",{_json(name)}:", json, "")
         self._members[name] = pc.coalesce(member, self._members.get(name, member))
 
     def texts(self, name: str, cells: pa.Array) -> pa.Array:
-        longest = pc.max(pc.binary_length(cells)).as_py() or 0
+        if not (longest := pc.max(pc.binary_length(cells)).as_py()):
+            return pa.nulls(len(cells), pa.string())
         if longest > MAX_TEXT_BYTES or _matching(cells, r'["\\\x00-\x1f]').any():
             return self._parsed(name, cells, _json)
         return pc.binary_join_element_wise('"', cells, '"', "")
@@ -160,8 +165,9 @@ class Attributes:
         booleans = pc.is_in(lower, pa.array(["true", "false"])).true_count
         if booleans == given:
             return lower
-        listed = _matching(cells, rf"^\[|{separator}").any()
-        numeric = _matching(cells, r"^\PL{0,2}\pL{0,3}\PL*\pN\PL*\pL{0,3}\.?$").any()
+        distinct = pc.unique(cells)
+        listed = _matching(distinct, rf"^\[|{separator}").any()
+        numeric = _matching(distinct, r"^\PL{0,2}\pL{0,3}\PL*\pN\PL*\pL{0,3}\.?$").any()
         numeric |= bool(_MONEY.search(word))
         self.retyped |= bool(booleans or listed or numeric or _FLAG.search(word))
         if _FLAG.search(word) and self._are_flags(word, cells):
@@ -214,6 +220,8 @@ class Attributes:
                 if attribute_name(name, exact=True) is None:
                     raise CellError("cannot be the name of an attribute")
                 members.append(f",{_json(name)}:{_json(value)}")
+                if value is not None:
+                    self.names.add(name)
             except CellError as error:
                 few = len(self._refused) < _MOST_REFUSED
                 self._refused.setdefault(name if few else "attributes", str(error))

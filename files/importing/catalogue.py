@@ -20,7 +20,6 @@ from freshrank.store.archive.names import admit
 from freshrank.store.log import imported
 from freshrank.store.log.stream import Log
 from freshrank.store.records import entries
-from freshrank.store.records.attributes import names_in
 from freshrank.store.records.columns import is_blank
 from freshrank.store.records.items import ORIGINS, deletion, latest, upserts
 from freshrank.store.redis.database import Database
@@ -85,9 +84,10 @@ def import_items(database: Database, file: CheckedFile, once: bool = False) -> I
         gone = updates.missing(changes, stored, findings, file.options, file.report)
         changes = updates.against(changes, stored, findings, file.report)
         used = {name.decode() for name in database.call("SMEMBERS", "attributes")}
-        changes = updates.without_idle_removals(changes, file.report.attributes.keys() - used)
+        if findings.whole:
+            changes = updates.without_idle_removals(changes, file.report.attributes.keys() - used)
     admit(database, "categories", pc.unique(pc.list_flatten(changes["categories"])).to_pylist())
-    admit(database, "attributes", names_in(changes["attributes"]))
+    admit(database, "attributes", findings.names if len(changes) else ())
     for table in (changes, gone):
         for start in range(0, len(table), CHUNK_ROWS):
             position = log.append(entries.Items(table[start : start + CHUNK_ROWS]))

@@ -47,6 +47,8 @@ class ItemFindings(Findings):
     whole: bool = False
     # Some cell's meaning came from other cells.
     retyped: bool = False
+    # The attributes that it gives a value.
+    names: set[str] = field(default_factory=set)
 
 
 def item_records(rows: pa.RecordBatch, *, origins: bool = False) -> list[dict[str, Any]]:
@@ -214,6 +216,7 @@ class ItemRows:
         if self._platform.whole and len(chunk):
             products.add_attributes(chunk, self._platform, attributes)
         self._findings.retyped |= attributes.retyped
+        self._findings.names |= attributes.names
         return attributes.column()
 
     def finish(self) -> Findings:
