@@ -17,6 +17,7 @@ export const LABELS = {
   sheet: "Sheet",
   member: "File in the archive",
   platform: "Platform",
+  extent: "Products in the export",
 };
 const TICKED = ["catalogue", "skip_bad_rows"];
 const FLAG = /([Gg]ive )?(?<!\S)--([a-z-]+)(?: ('.*?'|".*?"|\d+|none|baskets|purchase|cp1251)(?!\w))?/g;
@@ -36,6 +37,7 @@ function control(flag, give, name, value) {
 const remedied = (text) =>
   text
     .replace("give --date-order dmy or --date-order mdy", "choose the date order")
+    .replace("give --extent full", `set “${LABELS.extent}” to All`)
     .replace(/, or serve it by --items| or --encoding shift_jis/, "")
     .replace(FLAG, control);
 

@@ -105,6 +105,7 @@ export class Upload {
       select("date_order", { "": "Detect", dmy: "Day first", mdy: "Month first" }),
       input("event_type", "view"),
       select("header", { "": "Detect", yes: "Yes", no: "No" }),
+      select("extent", { "": "Detect", full: "All", partial: "Some" }),
       ...detected.map((name) => input(name, "Detect")),
     ].map((control) => field(LABELS[control.name], control));
     this.more = h(
