@@ -205,10 +205,12 @@ class EventRows:
         if role not in chunk.cells:
             return np.full(len(chunk), np.nan)
         unit = 100 if word(self._columns[role]).endswith("cents") else 1
-        if "discount" not in role:
-            return np.asarray(self._detail(chunk, role)) / unit
-        found = numbers(Chunk(chunk.lines, chunk.cells), role, 0, np.inf, amounts.parse_discount)
-        return np.asarray(pc.abs(found)) / unit
+        if "discount" in role:
+            unjudged = Chunk(chunk.lines, chunk.cells)
+            found = pc.abs(numbers(unjudged, role, 0, np.inf, amounts.parse_discount))
+        else:
+            found = self._detail(chunk, role)
+        return np.asarray(np.asarray(found) / unit)
 
     def _detail(self, chunk: Chunk, field: str) -> pa.Array:
         """A column may have such a name by chance, so a cell that does not fit is only left out,

@@ -20,7 +20,7 @@ export const LABELS = {
   extent: "Products in the export",
 };
 const TICKED = ["catalogue", "skip_bad_rows"];
-const FLAG = /([Gg]ive )?(?<!\S)--([a-z-]+)(?: ('.*?'|".*?"|\d+|none|baskets|purchase|cp1251)(?!\w))?/g;
+const FLAG = /([Gg]ive )?(?<!\S)--([a-z-]+)(?: ('.*?'|".*?"|\d+|none|baskets|purchase|cp1251|full|partial)(?!\w))?/g;
 
 function control(flag, give, name, value) {
   const option = name.replaceAll("-", "_");

@@ -107,6 +107,7 @@ export class Upload {
       select("header", { "": "Detect", yes: "Yes", no: "No" }),
       select("extent", { "": "Detect", full: "All", partial: "Some" }),
       ...detected.map((name) => input(name, "Detect")),
+      select("extent", { "": "Detect", full: "All (full)", partial: "Some (partial)" }),
     ].map((control) => field(LABELS[control.name], control));
     this.more = h(
       "details",
