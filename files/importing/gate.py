@@ -3,6 +3,7 @@
 Those take the way that live events take, one at a time. All others stay in their table.
 """
 
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -25,6 +26,7 @@ from freshrank.store.redis.database import Database
 
 # The lines that a tracker may yet send are the newest. Older ones are known by history alone.
 NEWEST_LINES = 5000
+_MOST_CLEARED = 500_000
 
 
 def _lines(rows: Any, *kinds: str) -> Mask:
@@ -41,6 +43,8 @@ class Gate:
     def __init__(self, database: Database, file: CheckedFile, now: int) -> None:
         self._database, self._now, platform = database, now, file.findings.platform
         self._since, self._room = 0, 2 * NEWEST_LINES
+        # The users who were never erased or merged, as of the latest erasure or merge.
+        self._cleared, self._latest = set[str](), 0
         if platform.sparse and not platform.orders:
             # A log of analytics holds an order again whenever its last page was loaded again.
             self._twin = Twins(lambda e: (e.timestamp, e.id and e.id.partition("/")[0]))
@@ -54,31 +58,40 @@ class Gate:
 
     def twins(self, rows: Any) -> I64:
         """For each line that is to be remembered, what `Twins` gives. For other rows, -1."""
-        chosen = np.flatnonzero(_lines(rows, PURCHASE) & (_times(rows) >= self._since))
-        chosen, twins = chosen[: self._room], np.full(len(rows), -1)
-        self._room -= len(chosen)
-        chosen = np.append(chosen, np.flatnonzero(_lines(rows, REFUND)))
+        twins = np.full(len(rows), -1)
+        if is_blank(rows["basket"]):
+            return twins
+        chosen = np.flatnonzero(_lines(rows, REFUND))
+        if (recent := _times(rows) >= self._since).any():
+            purchases = np.flatnonzero(recent & _lines(rows, PURCHASE))[: self._room]
+            chosen, self._room = np.append(purchases, chosen), self._room - len(purchases)
         if len(chosen):
             twins[chosen] = list(map(self._twin, event_list(rows.take(chosen))))
         return twins
 
-    def _having(self, column: Any, among: Mask, key: str, name_of: Any) -> Mask:
-        """The rows whose text in this column has a fact."""
-        if not (texts := pc.unique(column.filter(among)).to_pylist()):
-            return among
-        facts = self._database.call("HMGET", key, *map(name_of, texts))
-        known = [text for text, fact in zip(texts, facts, strict=True) if fact]
-        return among & truth(pc.is_in(column, pa.array(known, pa.string())))
+    def _having(self, column: Any, key: str, name_of: Any, cleared: set[str]) -> Mask:
+        """The rows whose text has a fact. Those that are found to have none are `cleared`."""
+        texts, known = list(set(pc.unique(column).drop_null().to_pylist()) - cleared), []
+        if texts:
+            facts = self._database.call("HMGET", key, *map(name_of, texts))
+            known = list(compress(texts, facts))
+            cleared.update(set(texts).difference(known))
+        if not known:
+            return np.zeros(len(column), bool)
+        return truth(pc.is_in(column, pa.array(known)))
 
     def admit(self, intake: Intake, rows: Any, keys: U64, twins: I64) -> tuple[Any, U64]:
         """The events to store for these rows, each with its key."""
         people, untimed = intake.people, ~present(rows["timestamp"])
         wanted = (twins >= 0) | present(rows["visitor"])
-        if people.latest:
-            early, tag = untimed | (_times(rows) < people.latest), intake.facts.tag
-            wanted |= self._having(rows["user"], early, PEOPLE, lambda user: PERSON + tag(user))
-        if (lines := _lines(rows, PURCHASE)).any() and intake.facts[ANY_REFUNDED]:
-            wanted |= self._having(rows["basket"], lines, ORDERS, intake.orders.refunded_name)
+        if people.latest != self._latest or len(self._cleared) > _MOST_CLEARED:
+            self._cleared, self._latest = set(), people.latest
+        if people.latest and (early := untimed | (_times(rows) < people.latest)).any():
+            users, tag = rows["user"], intake.facts.tag
+            wanted |= early & self._having(users, PEOPLE, lambda u: PERSON + tag(u), self._cleared)
+        if intake.facts[ANY_REFUNDED] and (lines := _lines(rows, PURCHASE)).any():
+            refunded = self._having(rows["basket"], ORDERS, intake.orders.refunded_name, set())
+            wanted |= lines & refunded
         rows = rows.set_column(5, "timestamp", rows["timestamp"].fill_null(self._now))
         if not len(places := np.flatnonzero(wanted)):
             return rows, keys

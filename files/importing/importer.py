@@ -159,6 +159,7 @@ class _Import:
         return shared
 
     def _log_in(self) -> None:
+        self._log.decide(lambda intake: intake.facts.tag(""))  # so that no chunk guesses the key
         for logins in self._file.findings.logins.batches(CHUNK_ROWS):
             self.position = self._log.take(Batch(logins=logins)).position
 

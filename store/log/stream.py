@@ -136,7 +136,7 @@ class Log:
         return self._guesser.settle(lambda facts: attempt(Intake(facts, time.time_ns() // 1000)))
 
     def decide(
-        self, change: Callable[[Intake], None], id: str | None = None, when_full: bool = False
+        self, change: Callable[[Intake], object], id: str | None = None, when_full: bool = False
     ) -> int:
         """Store a change that brings no events, unless its `id` is a repeat."""
 
