@@ -49,7 +49,7 @@ def attribute_texts(state: State, rows: I32) -> tuple[I32, I64]:
     """These items' first public texts, in lists or not: their places in `rows`, and codes."""
     values, (places, columns, cells) = state.value_ids.table, held_cells(state.attributes, rows)
     name_of, held = state.attribute_ids.text, np.flatnonzero(np.bincount(columns)).tolist()
-    private = [column for column in held.tolist() if is_private(name_of(column) or "")]
+    private = [column for column in held if is_private(name_of(column) or "")]
     cells = np.where(np.isin(columns, private), c.ABSENT, cells)
     codes, is_list = cells & c.CODE, cells & c.KIND == c.LIST
     counts = (cells & c.KIND == c.TEXT).astype(np.int64)
