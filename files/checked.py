@@ -35,6 +35,7 @@ class Findings:
     # The account that each guest's address turned out to have, and who its visitors were.
     users: dict[str, str] = field(default_factory=dict)
     logins: Logins = field(default_factory=Logins)
+    erased: dict[str, int] = field(default_factory=dict)  # by a tracker's message: when, or 0
     anonymous: bool = False  # whether any row is
     # The SKUs of a tracker's products, by the product's id and, where a product has several, the
     # event's. Then those of them that the catalogue knows better than that id.

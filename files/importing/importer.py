@@ -159,7 +159,10 @@ class _Import:
         return shared
 
     def _log_in(self) -> None:
+        """Store what the file says of people. This goes before its rows, which depend on it."""
         self._log.decide(lambda intake: intake.facts.tag(""))  # so that no chunk guesses the key
+        if erased := self._file.findings.erased:
+            self.position = self._log.decide(lambda intake: intake.people.were_erased(erased))
         for logins in self._file.findings.logins.batches(CHUNK_ROWS):
             self.position = self._log.take(Batch(logins=logins)).position
 

@@ -100,7 +100,7 @@ class EventRows:
         rating = self._ratings(chunk, given)
         kind = self._resolve(chunk, item, given, rating, over)
         timestamp = self.times.read(chunk)
-        self._identities.note_times(timestamp)
+        self._identities.note_times(chunk, timestamp)
         quantity, negative = quantities(chunk)
         units = np.abs(np.asarray(quantity.fill_null(pa.scalar(1, quantity.type))))
         kept = orders.share_kept(chunk, partial(self._amount, chunk), units)

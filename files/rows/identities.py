@@ -10,7 +10,8 @@ from freshrank.files.columns.lines import PLACE
 from freshrank.files.columns.names import word
 from freshrank.files.columns.reading import Reading
 from freshrank.files.report import Report, printable
-from freshrank.store.records.tracking import product_event_id
+from freshrank.store.records.events import FieldError, format_timestamp
+from freshrank.store.records.tracking import corrected, product_event_id
 from freshrank.store.records.users import PLACEHOLDERS, naming_nobody, user_ids
 
 _PLACEHOLDERS = pa.array(PLACEHOLDERS)
@@ -42,6 +43,8 @@ class Identities:
                     chunk.cells[role] = pc.utf8_lower(chunk.cells[role])
         self._clear_placeholders(chunk)
         self._count_fallbacks(chunk)
+        if "sent" in chunk.cells and "received" in chunk.cells:
+            self._correct_clocks(chunk)
         skus = [chunk.text(role) for role in shaping.chain(chunk, "item") if self._is_sku(role)]
         shaping.fall_back(chunk)
         if "visitor" in chunk.cells:
@@ -54,6 +57,21 @@ class Identities:
             chunk.cells["id"] = pa.array(ids, pa.string())
         if skus:
             self._note_skus(chunk, pc.coalesce(*skus))
+
+    def _correct_clocks(self, chunk: Chunk) -> None:
+        def in_order(original: str | None, *others: str | None) -> str | None:
+            try:
+                return original and format_timestamp(corrected(original, *others))
+            except FieldError:
+                return original
+
+        for role in shaping.chain(chunk, "timestamp"):
+            if word(self._columns[role]) == "originaltimestamp":
+                columns = (chunk.get(name) for name in (role, "sent", "received"))
+                texts = (column.cast(pa.string()).to_pylist() for column in columns)
+                chunk.cells[role] = pa.array(list(map(in_order, *texts)), pa.string())
+            elif not chunk.cells[role].null_count:
+                return
 
     def _is_sku(self, role: str) -> bool:
         return self._platform.tracked and word(self._columns[role]).endswith("sku")
@@ -72,8 +90,13 @@ class Identities:
                 nobody = naming_nobody(cells) if analytics else pc.is_in(cells, _PLACEHOLDERS)
                 chunk.cells[role] = pc.if_else(nobody, None, cells) if nobody.true_count else cells
 
-    def note_times(self, times: pa.Array) -> None:
+    def note_times(self, chunk: Chunk, times: pa.Array) -> None:
         """Those of the chunk that was settled last."""
+        if "call" in chunk.cells:
+            asked = truth(pc.equal(chunk.text("call"), "delete")) & present(chunk.get("user"))
+            users, erased = user_ids(chunk.text("user").filter(asked)), self._findings.erased
+            for user, time in zip(users.to_pylist(), times.filter(asked).to_pylist(), strict=True):
+                erased[user] = max(erased.get(user, 0), time or 0)
         if self._named:
             both, visitor, user = self._named
             self._findings.logins.add(*(column.filter(both) for column in (visitor, user, times)))

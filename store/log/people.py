@@ -175,12 +175,27 @@ class People:
         self._open[_NAME + tag], self._visitor(user).waiting = _Name(), None
 
     def erase(self, user: str, at: int | None = None) -> None:
-        """With a user go the anonymous events of each visitor that they were the last to be."""
         self.edits.append(Erase(user))
+        self._keep_out(user, at or self._now, LATEST_US)
+        self._visitor(user).waiting = None
+
+    def were_erased(self, times: dict[str, int]) -> None:
+        """Erasures of the past, which leave later events alone. One at time 0 counts as of now."""
+        for user, time in times.items():
+            erased = self.erased_at(user)
+            if time >= erased + _TICK_US or not erased:
+                at = min(time or LATEST_US, self._now)
+                self.edits.append(Move(user, None, -1, at, None))
+                self._keep_out(user, at, at)
+
+    def _keep_out(self, user: str, at: int, until: int) -> None:
+        """With a user go the anonymous events of each visitor that they were the last to be."""
         erased, merges = self._person(tag := self.tag(user))
-        self._set_person(tag, max(erased, at or self._now), merges)
-        for visitor in self._name(tag).visitors:
+        self._set_person(tag, max(erased, at), merges)
+        name, later = self._name(tag), False
+        for visitor in name.visitors:
             time, last = (self._visitor(visitor).logins or [(0, b"")])[-1]
-            if last == tag or self.heir(last, time) is None:
-                self._take_waiting(visitor, LATEST_US, None)
-        self._open[_NAME + tag], self._visitor(user).waiting = _Name(), None
+            later |= last == tag and time > until
+            if time <= until and (last == tag or self.heir(last, time) is None):
+                self._take_waiting(visitor, until, None)
+        self._open[_NAME + tag] = name if later else _Name()

@@ -51,6 +51,15 @@ def product_event_id(message_id: str, number: int) -> str:
     return f"{message_id}/{number}" if number else message_id
 
 
+def corrected(original: object, sent: object, received: object) -> int:
+    """A time from a clock that may be wrong: `receivedAt - (sentAt - originalTimestamp)`."""
+    moment, skew = parse_timestamp(original), 0
+    with contextlib.suppress(FieldError):
+        skew = parse_timestamp(received) - parse_timestamp(sent) if sent else 0
+    # A smaller difference is the time on the way, which would only shuffle a visit's events.
+    return max(moment + skew, 0) if abs(skew) > CLOCK_SKEW_US else moment
+
+
 @dataclass
 class Tracked:
     """Gathers what some messages ask for, as steps to take in order.
@@ -138,18 +147,12 @@ class Tracked:
             return None
 
     def _time(self, message: Message) -> int:
-        """Segment's own formula is `receivedAt - (sentAt - originalTimestamp)`."""
         if message.timestamp:
             return parse_timestamp(message.timestamp)
         if message.original_timestamp is None:
             return time.time_ns() // 1000
-        moment, skew = parse_timestamp(message.original_timestamp), 0
-        if sent := message.sent_at or self.sent_at:
-            with contextlib.suppress(FieldError):
-                received = message.received_at and parse_timestamp(message.received_at)
-                skew = (received or self._received) - parse_timestamp(sent)
-        # A smaller difference is the time on the way, which would only shuffle a visit's events.
-        return max(moment + skew, 0) if abs(skew) > CLOCK_SKEW_US else moment
+        sent, received = message.sent_at or self.sent_at, message.received_at or self._received
+        return corrected(message.original_timestamp, sent, received)
 
     def _log_in(self, message: Message, visitor: str | None = None) -> str | None:
         visitor = visitor or self._user("anonymousId", message.anonymous_id)

@@ -52,6 +52,15 @@ def test_a_trackers_delete_erases_and_its_retry_takes_nothing_more(service):
     assert history(service, "fay") == ["b"]
 
 
+def test_a_delete_in_a_file_of_messages_erases_what_came_before_it(service):
+    tracked(service, view("live before", "flo", at=DAY(1)), view("live after", "flo", at=DAY(5)))
+    messages = [view("before", "flo", at=DAY(2)), view("after", "flo", at=DAY(4))]
+    messages.append({"type": "delete", "userId": "flo", "timestamp": DAY(3)})
+    for _ in range(2):
+        imported(service, lines(m | {"messageId": f"flo{n}"} for n, m in enumerate(messages)))
+        assert history(service, "flo") == ["after", "live after"]
+
+
 def test_an_erasure_reaches_a_users_visitors_but_not_who_shares_their_device(service):
     tracked(service, identify("gil", "phone", DAY(2)), view("after", None, "phone", DAY(3)))
     tracked(service, identify("gil", "desk", DAY(2)), identify("hal", "desk", DAY(4)))
@@ -138,8 +147,11 @@ def test_an_address_is_one_user_in_any_case_and_other_ids_are_not(service):
 
 def test_a_wrong_clock_is_corrected_by_when_the_message_was_sent(service):
     message = view("a", "ned") | {"originalTimestamp": "2001-01-01T00:00:00Z"}
-    tracked(service, message | {"sentAt": "2001-01-01T01:00:00Z", "receivedAt": DAY(1)})
-    assert history(service, "ned", "timestamp") == [("2026-03-01T09:00:00Z",)]
+    passed_on = message | {"sentAt": "2001-01-01T01:00:00Z", "receivedAt": DAY(1)}
+    tracked(service, passed_on)
+    imported(service, lines([passed_on | {"userId": "nia", "messageId": "nia"}]))
+    for user in ("ned", "nia"):
+        assert history(service, user, "timestamp") == [("2026-03-01T09:00:00Z",)]
     tracked(service, message, sentAt="2001-01-01T00:00:00Z")
     assert history(service, "ned", "timestamp")[1][0][:10] == time.strftime("%F", time.gmtime())
 
