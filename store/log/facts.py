@@ -25,7 +25,7 @@ def _packed(facts: Mapping[bytes, bytes]) -> bytes:
     )
 
 
-def unpacked(data: bytes) -> Iterator[tuple[bytes, bytes]]:
+def _unpacked(data: bytes) -> Iterator[tuple[bytes, bytes]]:
     at = 0
     while at < len(data):
         name, length = struct.unpack_from(f">{data[at]}sI", data, at + 1)
@@ -68,7 +68,16 @@ class Facts:
 
     def arguments(self) -> tuple[bytes, bytes]:
         """The first two of a script that needs `facts.lua`."""
-        return _packed(self._read), _packed(self.written)
+        # The log's copy of what is written is of no use without the key of its hashes.
+        written = self.written and {_SECRET: self[_SECRET]} | self.written
+        return _packed(self._read), _packed(written)
+
+    def restore(self, written: bytes) -> None:
+        """Put back what a lost entry wrote. A fact only grows, so the greater value is newer."""
+        for name, value in _unpacked(written):
+            if value and name != _SECRET:
+                value = max(self[name], value, key=lambda fact: (len(fact), fact))
+            self[name] = value
 
 
 class Guesser:

@@ -14,7 +14,7 @@ import msgspec
 import xxhash
 
 from freshrank.models.errors import BehindError
-from freshrank.store.log.facts import Guesser, unpacked
+from freshrank.store.log.facts import Guesser
 from freshrank.store.log.intake import Intake
 from freshrank.store.records import entries
 from freshrank.store.records.attributes import MAX_NAMES
@@ -157,14 +157,7 @@ class Log:
         return self.decide(lambda intake: intake.people.merge(user, into))
 
     def restore_facts(self, written: bytes) -> None:
-        """Put back what a lost entry wrote. A fact only grows, so the greater value is newer."""
-
-        def restore(intake: Intake) -> None:
-            for name, value in unpacked(written):
-                kept = intake.facts[name]
-                intake.facts[name] = value and max(kept, value, key=lambda v: (len(v), v))
-
-        self.decide(restore, when_full=True)
+        self.decide(lambda intake: intake.facts.restore(written), when_full=True)
 
     def events_arguments(
         self, events: Sequence[Event], most_changes: int = NO_LIMIT, most_types: int = NO_LIMIT

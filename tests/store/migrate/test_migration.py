@@ -6,13 +6,14 @@ import threading
 from concurrent.futures import ThreadPoolExecutor
 from itertools import count
 
+import msgspec
 import pytest
 
 from freshrank.models.errors import IncompatibleError, NewerFormatError
 from freshrank.serve.demo_guard import claim_for_demo
 from freshrank.service.list_counts import ListCounter
 from freshrank.store.archive.export import events_by_time
-from freshrank.store.archive.history import read_history
+from freshrank.store.archive.history import events_of, read_history
 from freshrank.store.jobs import Jobs
 from freshrank.store.list_counts import add_lists, read_lists
 from freshrank.store.log.imported import inherited_imports
@@ -155,6 +156,17 @@ def test_a_second_migrator_waits_or_takes_over_at_any_step(stored):
         assert head.events == int(after[f"{KEYS}head".encode()][b"events"]) + 1, step
         assert check(server.database).problems == [], step
     assert len(waited) > 20
+
+
+def test_an_address_that_was_stored_with_capitals_is_found(stored):
+    server = stored("format_2")
+    previous, units = server.client.hmget("freshrank:head", "position", "units")
+    rows = [["Ann@Example.com", "a1", "view", None, None, 5, None]]
+    fields = {"previous": previous, "units": int(units) + 1, "kind": "events", "repeats": ""}
+    position = server.client.xadd("freshrank:log", fields | {"data": msgspec.msgpack.encode(rows)})
+    server.client.hset("freshrank:head", mapping={"position": position, "units": fields["units"]})
+    open_store(server.database)
+    assert events_of(server.database, "ann@example.com")["item"].to_pylist() == ["a1"]
 
 
 def test_replicas_that_start_at_once_all_find_it_whole(stored):

@@ -6,6 +6,7 @@ from freshrank.files import ReadOptions
 from freshrank.files.importing.importer import import_events
 from freshrank.files.reader import read_events
 from freshrank.store.log.journal import Journal
+from freshrank.store.opening import open_store
 from freshrank.store.records.batches import Erasure
 from freshrank.store.records.entries import Erase, TakeBack
 from freshrank.store.records.positions import format_position
@@ -172,11 +173,13 @@ def test_a_clock_that_was_set_back_never_outgrows_positions(store):
     assert store.items() == [*"abc"]
 
 
-def test_what_a_lost_erasure_keeps_out_stays_out(store, journal):
+@pytest.mark.parametrize("emptied", [False, True])
+def test_what_a_lost_erasure_keeps_out_stays_out(store, journal, emptied):
     older = store.dump()
     store.log.erase(Erasure("erased"))
     known = journal()
-    store.go_back_to(older)
+    store.go_back_to({} if emptied else older)
+    open_store(store.database)
     restore(store, known)
     store.send("late", user="erased")
     store.send("other")
