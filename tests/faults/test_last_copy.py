@@ -36,7 +36,8 @@ def fill_and_lose(server, first, *others):
     first.send([ORDER | {"item": "a1", "id": "x"}, ORDER | {"item": "a2"}])
     first.send([{"user": "bob", "item": "a1", "rating": 4.1}, {"user": "eve", "item": "a1"}])
     first.send({"user": "bob", "item": "a2", "over": "a3"})
-    first.put(ITEM)
+    first.put([ITEM, {"item": "a1", "attributes": {"cost": 3}}, {"item": "plain"}])
+    first.call("DELETE", "/v1/items/b1", wait=True)
     first.call("PUT", "/v1/admin/scenarios/home", {"k": 3}, wait=True)
     position = first.call("DELETE", "/v1/users/eve", wait=True)["position"]
     for other in others:
@@ -53,6 +54,8 @@ def fill_and_lose(server, first, *others):
     first.send({"user": "later", "item": "a1"})
     assert first.settled()["events"] == len(before) + 1
     assert first.get("/v1/items/a1").items() >= ITEM.items()
+    assert first.get("/v1/items/a1", fields="cost")["attributes"]["cost"] == 3
+    assert [first.http.get(f"/v1/items/{i}").status_code for i in ("plain", "b1")] == [200, 404]
     assert first.get("/v1/admin/scenarios/home") == {"k": 3}
     return before
 

@@ -6,6 +6,7 @@ back as an import, so that several replicas, or a second try, store each row onc
 
 import os
 import shutil
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -24,6 +25,7 @@ from freshrank.models.arrays import Array
 from freshrank.models.online import tables as t
 from freshrank.store.archive.history import current_catalogue, read_history
 from freshrank.store.live.ids import Ids
+from freshrank.store.live.read.attributes import holders
 from freshrank.store.live.read.items import describe_item
 from freshrank.store.live.state import State
 from freshrank.store.log.stream import Log
@@ -62,6 +64,17 @@ def _events(state: State, rows: Array, ids: dict[Ids, Any]) -> Any:
     return EVENT_FORMAT.table(columns)
 
 
+def _items(state: State, ids: Any) -> Iterator[list[dict[str, Any]]]:
+    """What the catalogue says, private attributes and deletions too."""
+    names, flags = list(holders(state)), state.ledger.items["flags"]
+    for row, item in enumerate(ids.to_pylist()[: state.count(t.ITEMS)]):
+        if flags[row] & t.DELETED:
+            yield [{"item": item, "deleted": True}]
+        elif flags[row] and (found := describe_item(state, item, names)):
+            del found["events"]
+            yield [found]
+
+
 def save(state: State, folder: Path) -> None:
     """Write the events, the catalogue and the scenarios, whole or not at all."""
     (draft := folder.with_suffix(".new")).mkdir(parents=True, exist_ok=True)
@@ -74,11 +87,9 @@ def save(state: State, folder: Path) -> None:
             rows = events[start : start + _ROWS_AT_ONCE]
             writer.write_table(_events(state, rows[rows["item"] >= 0], ids))
     with (draft / "items.ndjson").open("wb") as file:
-        for item in ids[state.item_ids].to_pylist():
-            if (found := describe_item(state, item)) is not None:
-                del found["events"]
-                if any(value for name, value in found.items() if name != "item"):
-                    file.write(msgspec.json.encode(found) + b"\n")
+        file.writelines(
+            map(msgspec.json.Encoder().encode_lines, _items(state, ids[state.item_ids]))
+        )
     bodies = {name: body_of(state, one).decode() for name, one in stored_scenarios(state).items()}
     (draft / "scenarios.json").write_bytes(msgspec.json.encode(bodies))
     os.sync()
