@@ -37,7 +37,11 @@ class EventIn(Fields):
     """Something that a user did with an item."""
 
     model_config = ConfigDict(
-        json_schema_extra={"examples": [{"user": "ann", "item": "sku-1", "type": "purchase"}]}
+        json_schema_extra={
+            "examples": [{"user": "ann", "item": "sku-1", "type": "purchase"}],
+            # So that a generated client still notices an event that forgot its item.
+            "required": ["user", "item"],
+        }
     )
 
     user: Someone
