@@ -64,15 +64,15 @@ def _events(state: State, rows: Array, ids: dict[Ids, Any]) -> Any:
     return EVENT_FORMAT.table(columns)
 
 
-def _items(state: State, ids: Any) -> Iterator[list[dict[str, Any]]]:
+def _items(state: State, ids: Any) -> Iterator[dict[str, Any]]:
     """What the catalogue says, private attributes and deletions too."""
     names, flags = list(holders(state)), state.ledger.items["flags"]
     for row, item in enumerate(ids.to_pylist()[: state.count(t.ITEMS)]):
         if flags[row] & t.DELETED:
-            yield [{"item": item, "deleted": True}]
+            yield {"item": item, "deleted": True}
         elif flags[row] and (found := describe_item(state, item, names)):
             del found["events"]
-            yield [found]
+            yield found
 
 
 def save(state: State, folder: Path) -> None:
@@ -87,9 +87,8 @@ def save(state: State, folder: Path) -> None:
             rows = events[start : start + _ROWS_AT_ONCE]
             writer.write_table(_events(state, rows[rows["item"] >= 0], ids))
     with (draft / "items.ndjson").open("wb") as file:
-        file.writelines(
-            map(msgspec.json.Encoder().encode_lines, _items(state, ids[state.item_ids]))
-        )
+        for item in _items(state, ids[state.item_ids]):
+            file.write(msgspec.json.encode(item) + b"\n")
     bodies = {name: body_of(state, one).decode() for name, one in stored_scenarios(state).items()}
     (draft / "scenarios.json").write_bytes(msgspec.json.encode(bodies))
     os.sync()
