@@ -15,7 +15,7 @@ from freshrank.store.redis.database import Database, UnavailableError
 
 # A fact's name is a letter and a keyed hash. With a capital it is in the first of these keys.
 PEOPLE, ORDERS = "people", "orders"
-_SECRET = b"K"
+SECRET = b"K"
 _MOST_GUESSES, _MOST_TRIES = 50_000, 100
 
 
@@ -34,8 +34,8 @@ def _unpacked(data: bytes) -> Iterator[tuple[bytes, bytes]]:
 
 
 def make_secret(database: Database) -> None:
-    if not database.call("HEXISTS", PEOPLE, _SECRET):
-        database.script("make_secret", _SECRET, secrets.token_bytes(16), when_full=True)
+    if not database.call("HEXISTS", PEOPLE, SECRET):
+        database.script("make_secret", SECRET, secrets.token_bytes(16), when_full=True)
 
 
 class Facts:
@@ -57,8 +57,8 @@ class Facts:
 
     @cached_property
     def _hash(self) -> Any:
-        self[_SECRET] = self[_SECRET] or secrets.token_bytes(16)
-        return hashlib.blake2s(key=self[_SECRET], digest_size=8)
+        self[SECRET] = self[SECRET] or secrets.token_bytes(16)
+        return hashlib.blake2s(key=self[SECRET], digest_size=8)
 
     def tag(self, text: str) -> bytes:
         """A keyed hash, which stands for an id that must not be kept."""
@@ -69,13 +69,13 @@ class Facts:
     def arguments(self) -> tuple[bytes, bytes]:
         """The first two of a script that needs `facts.lua`."""
         # The log's copy of what is written is of no use without the key of its hashes.
-        written = self.written and {_SECRET: self[_SECRET]} | self.written
+        written = self.written and {SECRET: self[SECRET]} | self.written
         return _packed(self._read), _packed(written)
 
     def restore(self, written: bytes) -> None:
         """Put back what a lost entry wrote. A fact only grows, so the greater value is newer."""
         for name, value in _unpacked(written):
-            if value and name != _SECRET:
+            if value and name != SECRET:
                 value = max(self[name], value, key=lambda fact: (len(fact), fact))
             self[name] = value
 

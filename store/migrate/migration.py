@@ -12,6 +12,7 @@ import contextlib
 import hashlib
 import logging
 import re
+import secrets
 from typing import Any
 
 import msgspec
@@ -25,6 +26,7 @@ from freshrank.store.archive.manifest import CATALOGUE, SCENARIOS, Manifest
 from freshrank.store.archive.registry import ModelRecord
 from freshrank.store.archive.segments import Segment
 from freshrank.store.log.cursor import Raw, packed, raw_of
+from freshrank.store.log.facts import SECRET
 from freshrank.store.log.imported import INHERITED
 from freshrank.store.migrate import released
 from freshrank.store.records import entries
@@ -194,6 +196,7 @@ class _Migration:
             "old_manifest": hashlib.sha1(stored, usedforsecurity=False).hexdigest(),
             "manifest": msgspec.json.encode(manifest).decode(),
             "archived": format_position(manifest.position),
+            "secret": (SECRET.decode(), secrets.token_hex(16)),
             "models": [
                 (model.version, record.decode(), msgspec.json.encode(model).decode())
                 for record, model in models.items()

@@ -56,6 +56,9 @@ for name, key in pairs({imported = KEY.imported, ['imported:items'] = KEY['impor
   if redis.call('EXISTS', key) == 1 then redis.call('HSETNX', KEY.head, name, 'kept') end
 end
 
+redis.call('HSETNX', KEY.people, unpack(plan.secret))
+redis.call('HSETNX', KEY.head, 'people', 'kept')
+
 redis.call('UNLINK', KEY['/manifest:copy'], KEY['/models'], KEY['/imported:items:2'],
   KEY['/importing'], KEY['/heartbeats'], KEY['/rollout'], KEY['/lease:archive'],
   KEY['/lease:archive:2'], KEY['/lease:trainer'], KEY['/lease:switch'])
