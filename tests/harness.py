@@ -40,11 +40,11 @@ def wait_for(condition, timeout_s=60, what=None):
         time.sleep(min(max(0.02, waited_s / 30), 0.5))  # asking takes CPU from what we wait for
 
 
-def free_port():
+def free_port(below=32000):
     """A port below the range that the system gives to outgoing connections."""
     while True:
         with socket.socket() as probe, contextlib.suppress(OSError):
-            probe.bind(("127.0.0.1", random.SystemRandom().randrange(15000, 32000)))
+            probe.bind(("127.0.0.1", random.SystemRandom().randrange(15000, below)))
             return probe.getsockname()[1]
 
 
@@ -227,7 +227,9 @@ class RedisServer:
     DURABLE = ("--appendonly", "yes", "--appendfsync", "always")
 
     def __init__(self, program, folder, *flags, password=None):
-        self.folder, self.port = Path(folder), free_port()
+        # A node of a cluster also listens 10,000 above its port.
+        self.port = free_port(22000) if "--cluster-enabled" in flags else free_port()
+        self.folder = Path(folder)
         self.folder.mkdir(exist_ok=True)
         self.command = [program, "--bind", "127.0.0.1", "--port", str(self.port), "--save", ""]
         self.command += ["--dir", str(folder), *map(str, flags or self.DURABLE)]

@@ -192,7 +192,11 @@ def test_a_snapshot_that_does_not_fit_leaves_nothing_behind(service, redis_serve
     bits = random.Random(0).getrandbits  # ids that do not compress
     service.send([{"user": hex(bits(800)), "item": hex(bits(800))} for _ in range(10_000)])
     client = redis_server.client
-    client.config_set("maxmemory", client.info()["used_memory"] + 2_500_000)
+    # Buffers that carried the batch would count as used now, and be free for the snapshot later.
+    wait_for(lambda: sum(int(other["tot-mem"]) for other in client.client_list()) < 1_000_000)
+    about = client.info()
+    used = about["used_memory"] - about["mem_not_counted_for_evict"]
+    client.config_set("maxmemory", used + 2_500_000)
     append(database, *entries.encode(entries.SnapshotRequest()))
     wait_for(lambda: "snapshot failed" in service.log())
     assert client.hlen(f"{KEYS}archive") == client.hlen(f"{KEYS}pages") == 0
