@@ -8,8 +8,13 @@ from freshrank.lists.scenarios import scenario_named, stored_scenarios
 from freshrank.service.http.problems import ProblemError
 from freshrank.store.live.state import State
 
-_TELLING = ("explain", "only_seen", "only_types")
-_OFF = (None, False, "false", "False", "0")
+_NO = (None, False, "false", "False", "0")
+# Each field that tells, with the values that leave it off. In a list of types, "0" is a type.
+_OFF = {"explain": _NO, "only_seen": _NO, "only_types": (None,)}
+
+
+def _first_on(fields: Mapping[str, Any]) -> str | None:
+    return next((name for name, off in _OFF.items() if fields.get(name) not in off), None)
 
 
 def _telling(state: State, part: Mapping[str, Any]) -> str | None:
@@ -18,9 +23,9 @@ def _telling(state: State, part: Mapping[str, Any]) -> str | None:
     name = DEFAULT if part.get("scenario") is None else part["scenario"]
     if type(name) is str and name in stored_scenarios(state):
         arms = scenario_named(state, name).arms
-        if any(arm.defaults.get(field) not in _OFF for arm in arms for field in _TELLING):
+        if any(_first_on(arm.defaults) for arm in arms):
             return "scenario"
-    return next((field for field in _TELLING if part.get(field) not in _OFF), None)
+    return _first_on(part)
 
 
 def refuse_history(state: State, given: Any) -> None:

@@ -148,6 +148,9 @@ def test_a_read_key_gets_no_history(service):
         assert post("/v1/page", json=page, headers=read).status_code == 403
         assert post("/v1/page", json=page, headers=bearer(service.keys["api"])).status_code == 200
         assert post("/v1/recommend", json=asked, headers=read).status_code == 200
+    for last in ("view", "0", "false"):
+        types = {"user": "a-u1", "only_types": ["view", last]}
+        assert service.http.get("/v1/recommend", params=types, headers=read).status_code == 403
     because = {"user": "a-u1", "shelves": [{"list": "because"}]}
     assert post("/v1/page", json=because, headers=read).status_code == 403
     assert service.http.get("/v1/recommend?user=a-u1&explain=false", headers=read).json()["items"]
