@@ -115,7 +115,7 @@ async def _of_scenarios(context: Context) -> list[Metric]:
 
 async def scrape(context: Context, of_host: bool) -> bytes:
     """Unless `of_host`, one tenant's alone. While Redis is away, it lacks what only Redis knows."""
-    host, status = context.host, await gather_status(context)
+    host, status = context.host, await gather_status(context, of_host)
     families = await asyncio.to_thread(totals, host.replica) if of_host else []
     families += _of_status(status)
     if len(host.shops.current) > 1:

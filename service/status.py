@@ -76,7 +76,7 @@ def _worker_trouble(replica: Replica, processes: list[dict[str, Any]]) -> list[s
     return found
 
 
-async def gather_status(context: Context, of_host: bool = True) -> dict[str, Any]:
+async def gather_status(context: Context, of_host: bool) -> dict[str, Any]:
     """Unless `of_host`, it leaves out the processes and the machines that all tenants share."""
     figures = await asyncio.to_thread(read_figures, context.view.folder)
     try:

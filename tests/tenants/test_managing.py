@@ -10,6 +10,7 @@ from typer.testing import CliRunner
 from freshrank.cli.commands import app
 from freshrank.serve.embedded import socket_path
 from freshrank.service import tenant_metrics
+from freshrank.store.replica.budget import Budget
 from freshrank.store.replica.folder import Replica
 from tests.harness import grouped_events, wait_for
 from tests.tenants.conftest import OWNER, holder
@@ -94,9 +95,11 @@ def test_only_the_operator_picks_a_tenant_and_sees_the_whole(service, monkeypatc
     assert admin.status()["processes"] == admin.status()["heartbeats"] == []
     assert east.status()["processes"]
 
+    monkeypatch.setattr(Budget, "figures", lambda _: {"limit_bytes": 1})
+    assert "freshrank_budget_limit_bytes" in service.http.get("/metrics").text
     own = holder(admin, "metrics").http.get("/metrics").text
     assert 'freshrank_tenant_events{tenant="east"} 1.0' in own
-    assert "west" not in own and "freshrank_requests" not in own
+    assert "west" not in own and "freshrank_requests" not in own and "freshrank_budget" not in own
     assert "east" not in holder(holder(service, "admin"), "metrics").http.get("/metrics").text
     assert 'tenant="west"' in holder(service, "metrics").http.get("/metrics").text
     monkeypatch.setattr(tenant_metrics, "MOST_LABELS", 1)
