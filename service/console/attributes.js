@@ -90,7 +90,7 @@ function changes(before) {
 /** Opens the dialog. `saved` is called once a change is in effect. */
 export async function edit(item, saved) {
   const found = await get("v1/items", { item });
-  const rows = Object.entries(found.attributes).map(row);
+  const rows = Object.entries(found.attributes ?? {}).map(row);
   const before = rows.map(fieldsOf);
   fill(byId("editor-title"), nameOf(found));
   fill(byId("editor-rows"), rows.length ? rows : row());

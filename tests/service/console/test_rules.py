@@ -209,6 +209,17 @@ def test_an_edit_sends_only_what_was_changed(page, store):
     assert store.get("/v1/items/b17")["attributes"] == expected
 
 
+def test_an_item_gets_its_first_attribute(page, store):
+    store.put({"item": "bare"})
+    page.open(store, "#rules")
+    fill(page, "#rules-search", "bare")
+    shows(page, "#rules-found", ["bare"])
+    page.click("#rules-found .edit")
+    page.find(".attribute [name=name]").send_keys("note", Keys.TAB, Keys.TAB, "new", Keys.ENTER)
+    page.see("#rules-found .facts", "note new")
+    store.call("DELETE", "/v1/items/bare", wait=True)
+
+
 def test_an_items_editor_fits_a_phone(page, store):
     size = {"width": 360, "height": 700, "deviceScaleFactor": 1, "mobile": False}
     page.driver.execute_cdp_cmd("Emulation.setDeviceMetricsOverride", size)
