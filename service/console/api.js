@@ -17,7 +17,7 @@ export const tenant = {
 };
 
 /** `status` is 0 if there was no answer. `problem` is the answer's problem document. */
-export class ApiError extends Error {
+class ApiError extends Error {
   constructor(status, problem) {
     super(problem.detail ?? `The service answered ${status}.`);
     this.status = status;
@@ -46,6 +46,12 @@ export const parse = (text) =>
       : value,
   );
 
+/** The response, unless it is a refusal. */
+export async function checked(response) {
+  if (response.ok) return response;
+  throw new ApiError(response.status, await response.json().catch(() => ({})));
+}
+
 /** The JSON answer. `body` is a file, or a value to send as JSON. */
 export async function call(method, path, { query = {}, body, signal } = {}) {
   const search = String(new URLSearchParams(query));
@@ -54,8 +60,7 @@ export async function call(method, path, { query = {}, body, signal } = {}) {
     body: payload,
     signal,
   });
-  if (response.ok) return parse(await response.text());
-  throw new ApiError(response.status, await response.json().catch(() => ({})));
+  return parse(await (await checked(response)).text());
 }
 
 export const get = (path, query) => call("GET", path, { query });

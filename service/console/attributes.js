@@ -2,6 +2,7 @@
 
 import { call, get, parse } from "./api.js";
 import { attemptIn, byId, fill, h, option } from "./dom.js";
+import { asText } from "./format.js";
 import { nameOf } from "./items.js";
 
 const MOST_SHOWN = 4;
@@ -31,8 +32,6 @@ const KINDS = {
     read: (text) => parsed(text, Array.isArray, 'a list, such as ["S", "M"]'),
   },
 };
-
-const asText = (value) => (typeof value === "string" ? value : JSON.stringify(value));
 
 /** A line of an item's attributes. Those that `rules`, a JSON text, names come first. */
 export function summary({ attributes = {} }, rules = "", most = MOST_SHOWN) {

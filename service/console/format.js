@@ -1,4 +1,4 @@
-// Numbers as people read them. A missing number is a dash.
+// Numbers and other values as people read them. A missing number is a dash.
 
 const formatter = (options) => {
   const format = new Intl.NumberFormat("en", options);
@@ -12,6 +12,8 @@ export const percent = formatter({ style: "percent", maximumSignificantDigits: 2
 const rough = formatter({ maximumSignificantDigits: 2 });
 
 export const plural = (number, noun) => `${count(number)} ${noun}${number === 1 ? "" : "s"}`;
+
+export const asText = (value) => (typeof value === "string" ? value : JSON.stringify(value));
 
 export function duration(seconds) {
   if (!Number.isFinite(seconds)) return "–";

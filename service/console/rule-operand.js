@@ -4,6 +4,7 @@
 
 import { get, ifUnknown, parse } from "./api.js";
 import { byId } from "./dom.js";
+import { asText } from "./format.js";
 import { nameOf } from "./items.js";
 
 const DAY_S = 86400;
@@ -13,7 +14,6 @@ const OWNERS = { user: "the user's", item: "the item's", context: "the request's
 let known = { name: null, values: [] }; // the values that items have of one attribute
 export const forgetValues = () => (known = { name: null, values: [] });
 
-const asText = (value) => (typeof value === "string" ? value : JSON.stringify(value));
 const entered = (id) => (byId(id).disabled ? "" : byId(id).value.trim());
 
 /** Numbers, true and false are as they look. */

@@ -1,6 +1,6 @@
 // Reading and storing scenarios, and which one this tab is at.
 
-import { ApiError, get, parse, send } from "./api.js";
+import { checked, get, parse, send } from "./api.js";
 
 const CHOSEN = "freshrank-scenario";
 // House rules are edited as a scenario is, under a name that none can have.
@@ -17,11 +17,6 @@ export const pathOf = (name) =>
 
 export const names = async () =>
   (await get("v1/admin/scenarios")).scenarios.map(({ name }) => name);
-
-async function checked(response) {
-  if (response.ok) return response;
-  throw new ApiError(response.status, await response.json().catch(() => ({})));
-}
 
 /** A scenario as it is stored. One that is not has no rules, and its `etag` is null. */
 export async function read(name) {
