@@ -1,4 +1,4 @@
-"""Changing a scenario or a document: the caller's conditions, a goal, and the counts to free."""
+"""Versions of a scenario or a document: their tags, conditions, goals, and the counts to free."""
 
 import time
 from typing import NamedTuple
@@ -19,19 +19,25 @@ from freshrank.store.records.scenarios import DOCUMENT, MAX_EARLIER
 from freshrank.store.replica.folder import NotReadyError
 
 
-def etag_of(position: int) -> str:
+def _etag_of(position: int) -> str:
     return f'"{format_position(position)}"'
+
+
+def as_stored(state: State, placed: Placed) -> Response:
+    """A version as it was put, with the `ETag` that a change may name."""
+    headers = {"ETag": _etag_of(placed.position)}
+    return Response(body_of(state, placed), headers=headers, media_type="application/json")
 
 
 def _names(header: str, placed: Placed | None) -> bool:
     """Whether a header names a version. A proxy that compresses answers makes their tags weak."""
     tags = {tag.strip().removeprefix("W/") for tag in header.split(",")}
-    return placed is not None and not tags.isdisjoint(("*", etag_of(placed.position)))
+    return placed is not None and not tags.isdisjoint(("*", _etag_of(placed.position)))
 
 
 class Conditions(NamedTuple):
-    match: str | None = None
-    none_match: str | None = None
+    match: str | None
+    none_match: str | None
 
     def require(self, placed: Placed | None) -> None:
         if self.match is not None and not _names(self.match, placed):
@@ -61,7 +67,7 @@ async def _store(
     seen, known = state.position, list(stored_scenarios(state))
     if current:
         conditions.require(placed := stored(state).everything.get(change.name))
-        if placed is None and change.body is None and not change.name.startswith(DOCUMENT):
+        if placed is None and change.body is None:
             raise UnknownScenarioError(change.name)
         if placed and body_of(state, placed).decode() == change.body:
             return head, placed.position
@@ -80,21 +86,21 @@ async def _store(
 async def change_scenario(
     context: Context, change: ScenarioChange, needs_goal: bool, conditions: Conditions, wait: bool
 ) -> Response:
+    if change.body is not None and len(change.body.encode()) > MAX_SCENARIO_BYTES:
+        raise ProblemError(413, f"body: must be at most {MAX_SCENARIO_BYTES:,} bytes")
     deadline = time.monotonic() + context.settings.wait_timeout_s
     while not (positions := await _store(context, change, needs_goal, conditions)):
         if time.monotonic() > deadline:
             raise NotReadyError("If-Match: this replica is too far behind to tell; retry shortly")
     response = await context.stored(positions[0], wait)
     if change.body is not None:
-        response.headers["ETag"] = etag_of(positions[1])
+        response.headers["ETag"] = _etag_of(positions[1])
     return response
 
 
 async def change_document(
-    context: Context, name: str, text: str | None, wait: bool, conditions: Conditions | None = None
+    context: Context, name: str, text: str, wait: bool, conditions: Conditions
 ) -> Response:
-    """Store one of a shop's documents, which `store.live.read.documents` reads. None deletes."""
-    if text is not None and len(text.encode()) > MAX_SCENARIO_BYTES:
-        raise ProblemError(413, f"body: must be at most {MAX_SCENARIO_BYTES:,} bytes")
+    """Store one of a shop's documents, which `store.live.read.documents` reads."""
     change = ScenarioChange(DOCUMENT + name, text)
-    return await change_scenario(context, change, False, conditions or Conditions(), wait)
+    return await change_scenario(context, change, False, conditions, wait)

@@ -11,8 +11,8 @@ from freshrank.service.http import answers
 from freshrank.service.routes import Wait, make_router, written
 from freshrank.service.routes.rules import RulesRoute
 from freshrank.service.routes.scenarios import If
-from freshrank.service.scenario_changes import change_document, etag_of
-from freshrank.store.live.read.documents import body_of, stored_document
+from freshrank.service.scenario_changes import as_stored, change_document
+from freshrank.store.live.read.documents import stored_document
 from freshrank.store.records.fields import After
 
 router = make_router("/v1/admin", "scenarios", "admin", RulesRoute)
@@ -33,5 +33,4 @@ async def get_house_rules(context: Ctx, query: Annotated[After, Query()]) -> Res
     state = await context.state(query.after)
     if (placed := stored_document(state, HOUSE_RULES)) is None:
         return answers.json({})
-    headers = {"ETag": etag_of(placed.position)}
-    return Response(body_of(state, placed), headers=headers, media_type="application/json")
+    return as_stored(state, placed)

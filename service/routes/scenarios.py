@@ -9,15 +9,14 @@ from fastapi import Depends, Header, Path, Query, Response
 from fastapi.responses import StreamingResponse
 from pydantic import BaseModel, Field
 
-from freshrank.lists.requests.scenarios import MAX_SCENARIO_BYTES, Goal, Scenario, ScenarioName
+from freshrank.lists.requests.scenarios import Goal, Scenario, ScenarioName
 from freshrank.lists.scenarios import UnknownScenarioError, stored_scenarios
 from freshrank.service.context import Ctx
 from freshrank.service.http import answers
-from freshrank.service.http.problems import ProblemError
 from freshrank.service.results import results_of
 from freshrank.service.routes import Wait, make_router, written
 from freshrank.service.routes.rules import RulesRoute
-from freshrank.service.scenario_changes import Conditions, change_scenario, etag_of
+from freshrank.service.scenario_changes import Conditions, as_stored, change_scenario
 from freshrank.store.live.read.documents import body_of
 from freshrank.store.records.entries import ScenarioChange
 from freshrank.store.records.events import format_timestamp
@@ -144,8 +143,6 @@ async def put_scenario(
     for fields in (body, *(body.variants or {}).values()):
         context.checked(fields)
     text = body.model_dump_json(exclude_unset=True)
-    if len(text.encode()) > MAX_SCENARIO_BYTES:
-        raise ProblemError(413, f"body: a scenario is at most {MAX_SCENARIO_BYTES:,} bytes")
     needs_goal = len(body.variants or ()) > 1 and not body.goal
     return await change_scenario(
         context, ScenarioChange(name, text), needs_goal, conditions, query.wait
@@ -158,8 +155,7 @@ async def get_scenario(context: Ctx, name: Name, query: Annotated[After, Query()
     state = await context.state(query.after)
     if (placed := stored_scenarios(state).get(name)) is None:
         raise UnknownScenarioError(name)
-    headers = {"ETag": etag_of(placed.position)}
-    return Response(body_of(state, placed), headers=headers, media_type="application/json")
+    return as_stored(state, placed)
 
 
 @router.delete("/scenarios/{name}", **written(answers.Stored))

@@ -8,8 +8,8 @@ from freshrank.service.context import Ctx
 from freshrank.service.http import answers
 from freshrank.service.routes import Wait, make_router, written
 from freshrank.service.routes.scenarios import If
-from freshrank.service.scenario_changes import change_document, etag_of
-from freshrank.store.live.read.documents import body_of, stored_document
+from freshrank.service.scenario_changes import as_stored, change_document
+from freshrank.store.live.read.documents import stored_document
 from freshrank.store.records.fields import After
 from freshrank.store.records.search import SEARCH, SearchSettings
 
@@ -30,5 +30,4 @@ async def get_search_settings(context: Ctx, query: Annotated[After, Query()]) ->
     state = await context.state(query.after)
     if (placed := stored_document(state, SEARCH)) is None:
         return answers.json(SearchSettings().model_dump())
-    headers = {"ETag": etag_of(placed.position)}
-    return Response(body_of(state, placed), headers=headers, media_type="application/json")
+    return as_stored(state, placed)

@@ -57,7 +57,7 @@ def test_a_request_narrows_a_scenarios_filter_and_replaces_its_other_fields(shop
         ({"variants": {str(n): {"share": 1 / 11} for n in range(11)}}, "at most 10"),
         ({"goal": "fame"}, "goal: must be"),
         ({"scenario": "other"}, "scenario: is not a known field"),
-        ({"exclude": ["x" * 200] * 2000}, "a scenario is at most 262,144 bytes"),
+        ({"exclude": ["x" * 200] * 2000}, "body: must be at most 262,144 bytes"),
     ],
 )
 def test_a_bad_scenario_is_refused(shop, body, cause):
