@@ -2,7 +2,6 @@
 
 import os
 import tempfile
-from collections.abc import Iterator
 from pathlib import Path
 from typing import Annotated
 
@@ -49,17 +48,9 @@ def restore(
 ) -> None:
     """Put a backup into a running service that is empty: all of it, or nothing."""
     client = Client(url, key, tenant)
-    with file.open("rb") as body, progress_bar("Restoring") as advance:
+    with file.open("rb") as body:
         client.call("GET", "/v1/admin/status")  # fail before the long part
-
-        def pieces() -> Iterator[bytes]:
-            sent, size = 0, file.stat().st_size
-            while piece := body.read(1 << 18):
-                advance(0.5 * (sent := sent + len(piece)) / max(size, sent), "sending")
-                yield piece
-            advance(0.5, "storing")
-
-        done = client.call("POST", "/v1/admin/restore", content=pieces(), timeout_s=LONG_S)
+        done = client.upload("/v1/admin/restore", body, file.stat().st_size, "Restoring", "storing")
     print(
         "Restored a backup of {events:,} events, {users:,} users and {items:,} items.".format(
             **done

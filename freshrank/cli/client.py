@@ -3,7 +3,7 @@
 import contextlib
 import time
 from collections.abc import Iterator
-from typing import Annotated, Any
+from typing import IO, Annotated, Any
 
 import httpx
 import typer
@@ -11,6 +11,7 @@ import typer
 from freshrank.models.errors import FreshrankError, InvalidInputError
 from freshrank.store.records.jobs import OUTAGE_S
 from freshrank.store.records.tenants import HEADER, check_name
+from freshrank.terminal import progress_bar
 
 DEFAULT_URL = "http://127.0.0.1:8000"
 # For a request that reads or writes a whole store.
@@ -94,6 +95,21 @@ class Client:
                 return response.json()
             except ValueError:
                 raise FreshrankError(f"{self._url} is not Freshrank; check --url") from None
+
+    def upload(
+        self, path: str, body: IO[bytes], size: int, label: str, then: str, **options: Any
+    ) -> Any:
+        """Post a file, with a bar whose second half is the stage `then`. A pipe's `size` is 0."""
+        with progress_bar(label) as advance:
+
+            def pieces() -> Iterator[bytes]:
+                sent = 0
+                while piece := body.read(1 << 18):
+                    advance(0.5 * (sent := sent + len(piece)) / max(size, sent), "sending")
+                    yield piece
+                advance(0.5, then)
+
+            return self.call("POST", path, content=pieces(), timeout_s=LONG_S, **options)
 
     def poll(self, path: str) -> Any:
         """After a pause, ask about work that goes on without us. It outlasts a short outage."""

@@ -2,7 +2,6 @@
 
 import os
 import sys
-from collections.abc import Iterator
 from typing import IO, TYPE_CHECKING, Annotated, Any
 
 import typer
@@ -13,7 +12,7 @@ from freshrank.cli.flags import parsed, with_flags
 from freshrank.files import ReadOptions
 from freshrank.files.options import Holds, holding
 from freshrank.models.errors import FreshrankError
-from freshrank.terminal import progress_bar, say
+from freshrank.terminal import say
 
 if TYPE_CHECKING:
     from freshrank.files.checked import CheckedFile
@@ -28,17 +27,8 @@ _ASKED: dict[Holds, dict[str, Any]] = {
 def _send(client: Client, body: IO[bytes], query: dict[str, Any]) -> Any:
     size = body.seek(0, os.SEEK_END)
     body.seek(0)
-    with progress_bar("Comparing" if query["dry_run"] else "Importing") as advance:
-
-        def pieces() -> Iterator[bytes]:
-            while piece := body.read(1 << 18):
-                advance(0.5 * body.tell() / size, "sending")
-                yield piece
-            advance(0.5, "waiting" if query["dry_run"] else "storing")
-
-        return client.call(
-            "POST", "/v1/admin/import", content=pieces(), params=query, timeout_s=LONG_S
-        )
+    label, then = ("Comparing", "waiting") if query["dry_run"] else ("Importing", "storing")
+    return client.upload("/v1/admin/import", body, size, label, then, params=query)
 
 
 def _upload(client: Client, file: "CheckedFile", holds: Holds, *, dry_run: bool) -> Any:
@@ -84,11 +74,8 @@ def import_file(
     **flags: Any,
 ) -> None:
     """Import a file of events. Running it again, or a longer export, adds only what is new."""
-    client, options, what = (
-        Client(url, key, tenant),
-        parsed(ReadOptions, flags),
-        holding(catalogue, users),
-    )
+    client, options = Client(url, key, tenant), parsed(ReadOptions, flags)
+    what = holding(catalogue, users)
     if not dry_run and file.exists():
         client.call("GET", "/v1/admin/status")  # fail before the long part
     with check_file(file, options, what) as checked:
