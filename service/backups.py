@@ -41,7 +41,8 @@ async def restore_from(
                 raise QuotaError(name, most, 0, found[name])
 
     def run() -> tuple[int, int]:
-        if not ((backup := Backup(file)) and (trusted or backup.was_made_by(database))):
+        backup = Backup(file)
+        if not (trusted or backup.was_made_by(database)):
             cause = "another service made this backup, so only FRESHRANK_ADMIN_KEY may restore it"
             raise ProblemError(403, f"body: {cause}")
         try:

@@ -58,10 +58,7 @@ async def import_upload(
     """Check a whole file, then store the rows that are new."""
     stores: dict[Holds, Callable[..., Imported]] = {"items": import_items, "users": import_users}
     pace = Pace(context.view, context.settings.wait_timeout_s)
-    read, store = (
-        READERS[holds],
-        stores.get(holds, partial(import_events, after_chunk=pace)),
-    )
+    read, store = READERS[holds], stores.get(holds, partial(import_events, after_chunk=pace))
     settings = context.settings
     limits: Any = {"max_bytes": settings.max_import_bytes, "max_id_bytes": settings.max_id_bytes}
     database = context.storage.patient_database

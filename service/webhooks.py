@@ -46,12 +46,8 @@ IGNORED = Outcome(ignored=True)
 
 class Delivery:
     def __init__(self, context: Context, topic: str, body: bytes, triggered: str | None) -> None:
-        self._context, self._storage, self._topic, self._body = (
-            context,
-            context.storage,
-            topic,
-            body,
-        )
+        self._context, self._storage = context, context.storage
+        self._topic, self._body = topic, body
         self._digest = xxhash.xxh3_128_hexdigest(f"{topic}\0{triggered}\0".encode() + body)
         self._told_at, self._is_late = time.time_ns() // 1000, False
         with suppress(FieldError):

@@ -141,13 +141,13 @@ class Access:
             raise ProblemError(403, f"{_field(needs)}: {cause}")
         return _picked(caller, headers)
 
-    async def settle(self, headers: Headers, needs: Need, *write_key: object) -> Caller:
+    async def settle(self, headers: Headers, needs: Need, write_key: object = None) -> Caller:
         """Like `admit`, but a key works on every process from the moment that it is made."""
         try:
-            return self.admit(headers, needs, *write_key)
+            return self.admit(headers, needs, write_key)
         except _TooNewError:
             await self._made.catch_up()
-            return self.admit(headers, needs, *write_key)
+            return self.admit(headers, needs, write_key)
 
     def _holder(self, given: bytes, needs: Need) -> Caller:
         if not self._made.are_known and looks_made(given):
