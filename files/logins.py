@@ -23,6 +23,18 @@ def _thinned(logins: Any) -> Any:
     return logins.filter(starts | (ends - np.arange(len(starts)) <= _KEPT_OF_A_RUN))
 
 
+def _places(texts: Any, ordered: Any) -> Any:
+    """Where each text stands among the `ordered` ones, or null.
+
+    Arrow's `index_in` would hash all of those again for each batch.
+    """
+    coded = texts.dictionary_encode()
+    places = np.asarray(pc.search_sorted(ordered, coded.dictionary), np.int64)
+    places = places.clip(max=len(ordered) - 1)
+    found = pc.equal(ordered.take(places), coded.dictionary)
+    return pc.if_else(found, places, None).take(coded.indices)
+
+
 class Logins:
     """The rows that name both a visitor and a user. One with no time is later than all others."""
 
@@ -58,7 +70,7 @@ class Logins:
     def users(self, rows: Any) -> Any:
         """The rows' users. That of an anonymous row is the next one who logged in there."""
         logins, visitors, keys = self._sorted
-        numbers = pc.index_in(rows["visitor"], visitors).fill_null(-1).to_numpy()
+        numbers = _places(rows["visitor"], visitors).fill_null(-1).to_numpy()
         times = rows["timestamp"].fill_null(0).to_numpy()
         places = np.searchsorted(keys, numbers + 1j * times).clip(max=len(keys) - 1)
         found = (keys[places].real == numbers) & (keys[places].imag >= times)

@@ -5,15 +5,13 @@ from collections.abc import Iterator
 from functools import cached_property
 from typing import Any
 
-import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
 from freshrank.files.checked import CheckedFile
-from freshrank.store.live.ids import Dictionary
+from freshrank.files.importing.lookup import Lookup
 from freshrank.store.records.batches import HASHED, ORDER_PREFIXES, hashed
 from freshrank.store.records.columns import is_blank
-from freshrank.store.records.texts import Texts
 
 # So many of a file's orders, those with the highest ids, can afterwards be named by either.
 NEWEST_ORDERS = 20_000
@@ -29,17 +27,11 @@ def _bare(baskets: Any) -> Any:
 
 
 class _ById:
-    """Arrow's `index_in` would hash all the ids again for each batch."""
-
     def __init__(self, numbers: Any, ids: Any) -> None:
-        self._ids = Dictionary()
-        firsts = np.unique(self._ids.intern(Texts.of_column(ids)), return_index=True)[1]
-        self._numbers = numbers.take(firsts)
+        self._numbers, self._ids = numbers, Lookup(ids)
 
     def replaced(self, baskets: Any) -> Any:
-        rows = self._ids.ids.find(Texts.of_column(baskets))
-        unknown = (rows < 0) | np.asarray(baskets.is_null())
-        return pc.coalesce(self._numbers.take(pa.array(rows, mask=unknown)), baskets)
+        return pc.coalesce(self._numbers.take(self._ids.places(baskets)), baskets)
 
 
 class OrderNumbers:

@@ -12,8 +12,9 @@ import pyarrow.compute as pc
 
 from freshrank.files.cells.table import Mask, present, truth
 from freshrank.files.checked import CheckedFile, Findings
-from freshrank.files.importing.joins import Sieve, among
+from freshrank.files.importing.joins import Sieve, among, is_in
 from freshrank.files.importing.keys import RowKeys, contents, only, row_keys, with_orders
+from freshrank.files.importing.lookup import Lookup
 from freshrank.files.importing.numbers import OrderNumbers
 from freshrank.files.importing.spill import Bits, Spill
 from freshrank.files.rows.events import means
@@ -129,6 +130,7 @@ class Overlap:
         platform, count = findings.platform, file.report.rows
         self._guests = pa.array(findings.users.keys(), pa.string())
         self._heirs = pa.array(findings.users.values(), pa.string())
+        self._among_guests = Lookup(self._guests)
         plain, numbered = (
             partial(_Match, count, rows) for rows in (owned, lambda: map(self.numbered, owned()))
         )
@@ -137,6 +139,7 @@ class Overlap:
         self._of_others = numbered(_by_kind)
         ids = Sieve(count, map(_id_hashes, file.batches() if platform.tracked else ()))
         undoing = resolved(findings, findings.undone + findings.refunds)
+        about, buyers = _About(undoing, numbers), Lookup(undoing["user"])
         self._ids, related = Spill(np.uint64), [EVENT_SCHEMA.empty_table()]
         self.guests: dict[str, None] = {}  # those who have events
         self.users: set[str] = set()  # likewise, of those that the file takes purchases from
@@ -145,8 +148,8 @@ class Overlap:
             if platform.tracked:
                 self._ids.append((hashes := _id_hashes(events))[ids.passes(hashes) & (hashes > 0)])
             if len(undoing):
-                related.append(about(events, undoing, numbers))
-                known = events["user"].filter(pc.is_in(events["user"], undoing["user"]))
+                related.append(about.among(events))
+                known = events["user"].filter(buyers.holds(events["user"]))
                 self.users.update(pc.unique(known).to_pylist())
         self.related = pa.concat_tables(related)
 
@@ -174,7 +177,7 @@ class Overlap:
     def _note(self, events: Any) -> Any:
         """Note the rows that the file may repeat. Gives them as they will be after its merges."""
         if len(self._guests):
-            places = pc.index_in(events["user"], self._guests)
+            places = self._among_guests.places(events["user"])
             found = self._guests.take(pc.unique(places).drop_null())
             self.guests |= dict.fromkeys(found.to_pylist())
             users = pc.coalesce(self._heirs.take(places), events["user"])
@@ -221,19 +224,24 @@ def _pairs(events: Any) -> U64:
     return contents(only(user=events["user"], item=events["item"]))
 
 
-def about(events: Any, rows: Any, numbers: OrderNumbers) -> Any:
-    """The purchases and refunds that may be about the same orders as these rows."""
-    events = events.filter(pc.is_in(events["item"], rows["item"]))
-    related = np.isin(_pairs(events), _pairs(rows))
-    ours, theirs = numbers.of(rows["basket"]), numbers.of(events["basket"])
-    related |= truth(pc.is_in(theirs, ours, skip_nulls=True))
-    return events.filter(related & means(events["type"], PURCHASE, REFUND))
+class _About:
+    """Finds the purchases and refunds that may be about the same orders as some rows."""
+
+    def __init__(self, rows: Any, numbers: OrderNumbers) -> None:
+        self._numbers, self._pairs = numbers, np.sort(_pairs(rows))
+        self._items, self._orders = Lookup(rows["item"]), Lookup(numbers.of(rows["basket"]))
+
+    def among(self, events: Any) -> Any:
+        events = events.filter(self._items.holds(events["item"]))
+        related = is_in(_pairs(events), self._pairs)
+        related |= self._orders.holds(self._numbers.of(events["basket"]))
+        return events.filter(related & means(events["type"], PURCHASE, REFUND))
 
 
 def _about(batches: Iterable[Any], rows: Any, overlap: Overlap) -> list[Event]:
     """With their orders' numbers for baskets."""
-    found = (overlap.numbered(about(events, rows, overlap.numbers)) for events in batches)
-    return [event for events in found for event in event_list(events)]
+    found = map(_About(rows, overlap.numbers).among, batches)
+    return [event for events in found for event in event_list(overlap.numbered(events))]
 
 
 def resolved(findings: Findings, batches: list[Any]) -> Any:
