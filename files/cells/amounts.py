@@ -8,7 +8,8 @@ from typing import NamedTuple
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from freshrank.files.cells.values import CellError, parse_number
+from freshrank.files.cells.table import Chunk
+from freshrank.files.cells.values import CellError, parse_number, parse_numbers
 
 # As JSON writes numbers. Longer ones are ids, and a 0 in front must stay, so those are text.
 PLAIN = r"^-?(0|[1-9][0-9]{0,17})(\.[0-9]+)?$"
@@ -23,6 +24,7 @@ _OTHER = re.compile(_AMOUNT.format(_CURRENCY.replace("|RM?", "")), re.VERBOSE)
 _CODE = re.compile(r"^[-+]?0[0-9]|^\+|[eE]|[0-9]{19}")
 _EITHER = re.compile(r"[-+]?[1-9][0-9]{0,2}([.,])[0-9]{3}")
 _LAKHS = re.compile(r"[1-9][0-9]?(,[0-9]{2})+,[0-9]{3}(\.[0-9]+)?")
+_BARE_COMMA = r"^[-+' 0-9]+,[0-9]{3} *$"
 _OTHER_MARK = {".": ",", ",": "."}
 
 
@@ -77,3 +79,16 @@ def read_amounts(cells: pa.Array, *, money: bool = True) -> Amounts:
         if not (settled or currency or mark == "."):
             doubt = doubt or texts[at]
     return Amounts(pa.array(numbers, pa.float64()).take(coded.indices), doubt)
+
+
+def parse_amounts(chunk: Chunk, field: str, cells: pa.Array) -> pa.Array:
+    """A chunk is only a part of its column, so a comma that nothing settles is not guessed at."""
+    coded = cells.dictionary_encode()
+    numbers, doubt = read_amounts(coded.dictionary)
+    if doubt:
+        numbers = pc.if_else(pc.match_substring_regex(coded.dictionary, _BARE_COMMA), None, numbers)
+    numbers = numbers.take(coded.indices)
+    if numbers.null_count == cells.null_count:
+        return numbers
+    others = pc.if_else(numbers.is_null(), cells, None)
+    return pc.coalesce(numbers, parse_numbers(chunk, field, others))

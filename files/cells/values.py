@@ -16,7 +16,6 @@ from freshrank.files.report import Report
 _NUMBER = re.compile(r"[-+]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][-+]?[0-9]+)?")
 _GROUPED = re.compile(r"[-+]?[1-9][0-9]{0,2}([,. '])[0-9]{3}(\1[0-9]{3})*((?!\1)[.,][0-9]+)?")
 _EITHER = re.compile(r"[-+]?[1-9][0-9]{0,2},[0-9]{3}")
-_CURRENCY = re.compile(r"^'|^[A-Z]{0,3}[$€£¥₹₩]\s*|^[A-Z]{3}\s*|\s*([$€£¥₹₩]|[A-Z]{3}|kr|zł)$")
 # A minus before or after the number, or an accountant's brackets.
 NEGATIVE = r"^\s*'?[-−–(]\s*[0.,]*[1-9]|[1-9][0-9.,]*-\s*$"
 TRUTH = dict.fromkeys(("true", "t", "yes", "y", "1", "1.0"), True) | dict.fromkeys(
@@ -26,6 +25,9 @@ LIST = re.compile(r"""\[\s*(["'0-9\[{\]]|null|true|false).*(?<=\])""", re.DOTALL
 _QUOTED = r"""'([^'\\]*)'|"([^"\\]*)\""""
 # A list as Python prints it, which is what pandas writes into a CSV file.
 _PRINTED_LIST = re.compile(rf"\[(?:(?:{_QUOTED}),?\s*)+\]")
+
+# Gives the numbers in these texts of a chunk's field, and refuses the rows that have other things.
+Parse = Callable[[Chunk, str, pa.Array], pa.Array]
 
 _decode_list = msgspec.json.Decoder(list[str | int]).decode
 
@@ -83,11 +85,6 @@ def parse_list(cell: str) -> list[str] | None:
         return None
 
 
-def parse_amount(cell: str) -> float | None:
-    """A number that may have a currency's sign or code beside it."""
-    return parse_number(cell if _NUMBER.fullmatch(cell) else _CURRENCY.sub("", cell) or cell)
-
-
 def parse_number(cell: str) -> float | None:
     """A number with a decimal point or comma, and perhaps marks between thousands."""
     if _NUMBER.fullmatch(cell):
@@ -105,20 +102,20 @@ def parse_number(cell: str) -> float | None:
     return float(cell)
 
 
-def _parsed(chunk: Chunk, field: str, parse: Callable[[str], float | None]) -> pa.Array:
+def parse_numbers(chunk: Chunk, field: str, cells: pa.Array) -> pa.Array:
+    return convert(chunk, field, cells, parse_number, pa.float64())
+
+
+def _parsed(chunk: Chunk, field: str, parse: Parse) -> pa.Array:
     cells = chunk.get(field)
     try:
         return cells.cast(pa.float64(), safe=False)
     except pa.ArrowInvalid:
-        return convert(chunk, field, cells, parse, pa.float64())
+        return parse(chunk, field, cells)
 
 
 def numbers(
-    chunk: Chunk,
-    field: str,
-    least: float,
-    most: float,
-    parse: Callable[[str], float | None] = parse_number,
+    chunk: Chunk, field: str, least: float, most: float, parse: Parse = parse_numbers
 ) -> pa.Array:
     if field not in chunk.cells:
         return pa.nulls(len(chunk), pa.float64())
@@ -133,7 +130,7 @@ def quantities(chunk: Chunk) -> tuple[pa.Array, Mask]:
     """The quantities that are numbers, and which rows have a negative one, however it is spelt."""
     if "quantity" not in chunk.cells:
         return pa.nulls(len(chunk), pa.float64()), np.zeros(len(chunk), bool)
-    found = _parsed(Chunk(chunk.lines, chunk.cells), "quantity", parse_number)
+    found = _parsed(Chunk(chunk.lines, chunk.cells), "quantity", parse_numbers)
     negative = truth(pc.less(found, 0))
     if found.null_count > chunk.cells["quantity"].null_count:
         negative = negative | truth(pc.match_substring_regex(chunk.text("quantity"), NEGATIVE))

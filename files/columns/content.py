@@ -5,12 +5,15 @@ One that can mean only one thing is read. If it can mean several, the file is re
 
 import re
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import replace
 
+import pyarrow as pa
+
+from freshrank.files.cells.amounts import read_amounts
 from freshrank.files.cells.table import Mapping, Table
 from freshrank.files.cells.times import looks_like_date
-from freshrank.files.cells.values import CellError, parse_amount
+from freshrank.files.cells.values import CellError, parse_number
 from freshrank.files.columns.layout import read_columns
 from freshrank.files.columns.names import EACH, EVENT_FIELDS, word
 from freshrank.files.columns.reading import Reading
@@ -52,9 +55,15 @@ def _mostly(cells: list[str], test: Callable[[str], object]) -> bool:
 
 def _number(cell: str) -> float | None:
     try:
-        return parse_amount(cell.rstrip("% "))
+        return parse_number(cell.removeprefix("'"))
     except CellError:
         return None
+
+
+def _amounts(cells: Iterable[str]) -> list[float]:
+    """Those of these cells that are amounts or percentages."""
+    texts = pa.array([cell.strip("% ") for cell in cells], pa.string())
+    return list(read_amounts(texts).numbers.drop_null().to_pylist())
 
 
 def _is_numeric_time(cell: str) -> bool:
@@ -140,7 +149,7 @@ class _Unused:
         return {"type": found[0]} if found else {}
 
     def _numeric(self, at: int) -> bool:
-        return sum(_number(cell) is not None for cell in self.cells[at]) >= len(self.cells[at]) / 2
+        return len(_amounts(self.cells[at])) >= len(self.cells[at]) / 2
 
     def money(self) -> list[int]:
         """Sums come before prices. An amount of 1, 2 or 3 is a quantity."""
@@ -166,7 +175,7 @@ class _Unused:
         for basket, cell in zip(self._rows[self._mapping["basket"]], self._rows[at], strict=True):
             orders.setdefault(basket, []).append(cell)
         longer = [set(filter(None, cells)) for cells in orders.values() if len(cells) > 1]
-        amounts = [cells for cells in longer if any(map(_number, cells))]
+        amounts = [cells for cells in longer if any(_amounts(cells))]
         # Where everything costs the same, so do the lines of an order.
         varied = len(set(self.cells[at])) > 1
         return bool(amounts) and varied and all(len(cells) == 1 for cells in amounts)
@@ -186,10 +195,10 @@ class _Unused:
 
     def discounts(self, positions: list[int]) -> Mapping:
         found = [at for at in positions if self.named(_DISCOUNT, at) and self._numeric(at)]
-        found = [at for at in found if any(map(_number, self.cells[at])) or len(found) == 1]
+        found = [at for at in found if any(_amounts(self.cells[at])) or len(found) == 1]
         roles: Mapping = {}
         for at in found:
-            numbers = [_number(cell) or 0 for cell in self.cells[at]]
+            numbers = _amounts(self.cells[at])
             bare, most = not (self.named(_SUM, at) or self.named(_ORDER, at)), max([0, *numbers])
             if self.named(_RATE, at) or "%" in "".join(self.cells[at]):
                 role = "discount share" if 0 < most < 1 else "discount percent"

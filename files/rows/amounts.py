@@ -5,10 +5,12 @@ from collections.abc import Callable
 import msgspec
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from freshrank.files.cells import shaping
+from freshrank.files.cells.amounts import parse_amounts
 from freshrank.files.cells.table import Chunk, Integers, Mask
-from freshrank.files.cells.values import parse_amount
+from freshrank.files.cells.values import convert
 from freshrank.files.columns.lines import PLACE
 from freshrank.models.arrays import F64
 
@@ -21,15 +23,20 @@ class _Allocation(msgspec.Struct):
     amount: float
 
 
-def parse_discount(cell: str) -> float | None:
-    """An amount or a percentage, or the sum of a list of them as Shopify gives it."""
-    if not cell.startswith("["):
-        return parse_amount(cell.strip("-−()% "))
+def _allocated(cell: str) -> float | None:
     try:
         parts = msgspec.json.decode(cell, type=list[_Allocation], strict=False)
     except msgspec.MsgspecError:
         return None
     return sum(part.amount for part in parts)
+
+
+def parse_discounts(chunk: Chunk, field: str, cells: pa.Array) -> pa.Array:
+    """Each is an amount or a percentage, or the sum of a list of them as Shopify gives it."""
+    listed = pc.starts_with(cells, "[")
+    sums = convert(chunk, field, pc.if_else(listed, cells, None), _allocated, pa.float64())
+    single = pc.utf8_trim(pc.if_else(listed, None, cells), "-−()% ")
+    return pc.coalesce(sums, parse_amounts(chunk, field, single))
 
 
 def _orders(chunk: Chunk) -> Integers:

@@ -8,6 +8,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from freshrank.files.cells import shaping, values
+from freshrank.files.cells.amounts import parse_amounts
 from freshrank.files.cells.table import NO_ID, Chunk, Mask, Table, present, truth, where
 from freshrank.files.cells.times import Times
 from freshrank.files.cells.values import numbers, quantities
@@ -230,7 +231,7 @@ class EventRows:
         unit = 100 if word(self._columns[role]).endswith("cents") else 1
         if "discount" in role or role == "refund total":
             unjudged = Chunk(chunk.lines, chunk.cells)
-            found = pc.abs(numbers(unjudged, role, 0, np.inf, amounts.parse_discount))
+            found = pc.abs(numbers(unjudged, role, 0, np.inf, amounts.parse_discounts))
         else:
             found = self._detail(chunk, role)
         return np.asarray(np.asarray(found) / unit)
@@ -257,7 +258,7 @@ class EventRows:
             judged.refuse(present(cells) & ~whole, field, "is not a whole number from 1 on")
             cells = pc.if_else(whole & ~judged.bad, cells, None).cast(kind)
         else:
-            cells = numbers(judged, field, 0, MAX_VALUE, values.parse_amount)
+            cells = numbers(judged, field, 0, MAX_VALUE, parse_amounts)
         if not judged.bad.any():
             return cells
         if not strict:

@@ -162,3 +162,24 @@ def test_a_file_of_a_tracker_s_orders(events):
 def test_a_tip_is_no_item_of_the_catalogue_that_orders_give(items):
     rows, _ = items(SHOPIFY + "#1,a@example.com,paid,,,1,Tee,20,TEE,,,,\n#1,,,,,1,Tip,3,,,,,\n")
     assert [row[0] for row in rows] == ["TEE"]
+
+
+@pytest.mark.parametrize(
+    ("prices", "discount", "expected"),
+    [
+        (("$1,299", "$5"), "$1,000", (299, 5)),
+        (("250.000 VND", "9.000 VND"), "25.000 VND", (225_000, 9000)),
+        (("¥1,299", "¥80"), "-¥99", (1200, 80)),
+        (("1 299,50 Kč", "12 Kč"), "9,50 Kč", (1290, 12)),
+        (("€1.125", "€2.50"), "€0.125", (1, 2.5)),
+        (("1,250", "12,50"), "0,25", (1, 12.5)),
+        (("1,250", "12"), "", (None, 12)),  # nothing says what the comma is
+    ],
+)
+@pytest.mark.parametrize("heading", ["Price", "Preis"])
+def test_amounts_are_read_as_a_catalogue_s_prices_are(events, heading, prices, discount, expected):
+    rows, _ = events(
+        f"Order ID;Customer;SKU;{heading};Discount amount\n"
+        f"1;ann;TEE;{prices[0]};{discount}\n2;bob;POT;{prices[1]};\n"
+    )
+    assert earned(rows) == [*zip(("TEE", "POT"), expected, strict=True)]
