@@ -39,7 +39,7 @@ from freshrank.store.live.read.items import (
 )
 from freshrank.store.live.rules import VERSION
 from freshrank.store.live.state import State
-from freshrank.store.records.attributes import EVENTS, GROUP, IN_STOCK
+from freshrank.store.records.attributes import EVENTS, GROUP
 from freshrank.store.records.texts import Texts
 from freshrank.store.records.vocabulary import same_meaning
 
@@ -179,7 +179,7 @@ class Blueprint:
             fields["per_product"] = per_product
         passed: I64 | None = None  # by the filters that have no variables
         if narrowing := rules.narrowing():
-            fields["in_stock"] = not any(IN_STOCK in found.names for found in narrowing)
+            fields["in_stock"] = rules.needs_stock()
             if fixed := [found for found in narrowing if not found.variables]:
                 passed = passing(state, fixed)
             fields["allowed"] = passed if len(fixed) == len(narrowing) else _NO_ITEMS

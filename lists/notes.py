@@ -38,7 +38,7 @@ from freshrank.models.ranking.bits import WORD
 from freshrank.store.live.read.attributes import commonest_values, holders, unheld
 from freshrank.store.live.read.items import items_or_groups, labels
 from freshrank.store.live.state import State
-from freshrank.store.records.attributes import BUILT_IN, IN_STOCK, ITEM, Value, is_private
+from freshrank.store.records.attributes import BUILT_IN, ITEM, Value, is_private
 from freshrank.store.records.vocabulary import KNOWN_TYPES, same_meaning
 
 # One list looks into this many values and comparisons, and finds near names for as many.
@@ -210,11 +210,11 @@ def _why_unlistable(state: State, matches: I64, in_stock: bool) -> str | None:
     return next((cause for cause, which in causes.items() if which.all()), None)
 
 
-def _on_emptiness(state: State, narrowing: Sequence[Filter], explained: bool) -> str | None:
+def _on_emptiness(state: State, query: ListQuery, explained: bool) -> str | None:
+    narrowing = query.narrowing()
     rules = "the filter" + " and the house rules" * any(found.house for found in narrowing)
     if (matches := passing(state, narrowing)).any():
-        in_stock = not any(IN_STOCK in found.names for found in narrowing)
-        if cause := _why_unlistable(state, matches, in_stock):
+        if cause := _why_unlistable(state, matches, query.needs_stock()):
             return f"all the items that pass {rules} are {cause}"
         return f"items pass {rules}, but none is left: {_WHY_NOT}, or not of this kind of list"
     return None if explained else f"no item passes all the conditions of {rules} together"
@@ -226,8 +226,7 @@ def _on_promotions(state: State, query: ListQuery, listed: Sequence[Answer]) -> 
     for rule in query.promote or ():
         due = any(query.offset < place <= query.offset + len(listed) for place in rule.places)
         if due and rule.label not in moved and bitmap_of(state, rule.where).any():
-            in_stock = not any(IN_STOCK in found.names for found in query.narrowing())
-            cause = _why_unlistable(state, bitmap_of(state, rule.where), in_stock)
+            cause = _why_unlistable(state, bitmap_of(state, rule.where), query.needs_stock())
             why = f"they are {cause}" if cause else f"{_WHY_NOT}, or ruled out by other rules"
             yield f"{rule.label} placed none of its items: {why}"
 
@@ -284,8 +283,8 @@ def notes_on(
 
     for test, sure in islice(tests(), MOST_TESTS):
         notes.append(known.note((repr(test), sure), partial(_on_test, state, test, sure)))
-    if empty and (narrowing := query.narrowing()):
-        notes.append(_on_emptiness(state, narrowing, any(notes)))
+    if empty and query.narrowing():
+        notes.append(_on_emptiness(state, query, any(notes)))
     if query.explain:
         notes += _on_user_names(state, filters)
         notes += _on_promotions(state, query, listed)

@@ -1,4 +1,4 @@
-"""A request for a list as a caller writes it, in ids. `page` turns it into a `Shelf`."""
+"""A request for a list as a caller writes it, in ids. A `Blueprint` settles its rules."""
 
 from collections.abc import Iterable
 from typing import Annotated, Any, TypeVar

@@ -27,7 +27,7 @@ from freshrank.lists.requests.filters import (
 )
 from freshrank.lists.requests.limits import LEAST_BOOST, MAX_PLACES, MOST_BOOST
 from freshrank.lists.requests.operands import A_DATE, date_of
-from freshrank.store.records.attributes import MAX_NAME_BYTES, MAX_NAMES, name_fault
+from freshrank.store.records.attributes import IN_STOCK, MAX_NAME_BYTES, MAX_NAMES, name_fault
 from freshrank.store.records.fields import MAX_K, MAX_OFFSET, Fields, Id, Ids, Type, listed, refuse
 
 MAX_RULES = 50
@@ -209,6 +209,10 @@ class Rules(Fields):
         """The filters that every item must pass."""
         found = [self.filter, *self.filter.within] if self.filter else []
         return [*found, in_categories(self.category)] if self.category else found
+
+    def needs_stock(self) -> bool:
+        """Whether what is sold out is left out. A filter that names `in_stock` decides that."""
+        return not any(IN_STOCK in found.names for found in self.narrowing())
 
     def filters(self) -> list[Filter]:
         found = self.narrowing()
