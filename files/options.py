@@ -10,7 +10,7 @@ from freshrank.files.platforms.users import USER_PLATFORMS
 from freshrank.models.errors import InvalidInputError
 
 OFF = "none"
-Holds = Literal["events", "items", "users"]  # what a file does
+Holds = Literal["events", "items", "users"]  # what a file holds
 _PLATFORMS = sorted(
     {platform.name for platform in EVENT_PLATFORMS + ITEM_PLATFORMS + USER_PLATFORMS}
 )

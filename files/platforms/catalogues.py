@@ -12,7 +12,6 @@ GENRES = """unknown Action Adventure Animation Children's Comedy Crime Documenta
 MOVIELENS_HEADER = ["movie id", "movie title", "release date", "video release date", "IMDb URL"]
 # Shopify's name for the one variant of a product that has no options.
 NO_OPTIONS = "Default Title"
-# Anything else can be ordered now, be it as a back order.
 # A comma that is not marked as part of a name.
 COMMA = r"(?<!\\),"
 # A feed's comma, which parts categories only where it stands between whole paths.
