@@ -24,6 +24,7 @@ _OTHER = re.compile(_AMOUNT.format(_CURRENCY.replace("|RM?", "")), re.VERBOSE)
 _CODE = re.compile(r"^[-+]?0[0-9]|^\+|[eE]|[0-9]{19}")
 _EITHER = re.compile(r"[-+]?[1-9][0-9]{0,2}([.,])[0-9]{3}")
 _LAKHS = re.compile(r"[1-9][0-9]?(,[0-9]{2})+,[0-9]{3}(\.[0-9]+)?")
+_USUAL = r"^[$€£]?[0-9]{1,15}([.,][0-9]{1,2})? ?[$€£]?$"  # which needs no other cell
 _BARE_COMMA = r"^[-+' 0-9]+,[0-9]{3} *$"
 _OTHER_MARK = {".": ",", ",": "."}
 
@@ -84,6 +85,9 @@ def read_amounts(cells: pa.Array, *, money: bool = True) -> Amounts:
 def parse_amounts(chunk: Chunk, field: str, cells: pa.Array) -> pa.Array:
     """A chunk is only a part of its column, so a comma that nothing settles is not guessed at."""
     coded = cells.dictionary_encode()
+    if not pc.match_substring_regex(coded.dictionary, _USUAL).false_count:
+        digits = pc.replace_substring(pc.utf8_trim(coded.dictionary, "$€£ "), ",", ".")
+        return digits.cast(pa.float64()).take(coded.indices)
     numbers, doubt = read_amounts(coded.dictionary)
     if doubt:
         numbers = pc.if_else(pc.match_substring_regex(coded.dictionary, _BARE_COMMA), None, numbers)
