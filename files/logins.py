@@ -24,10 +24,9 @@ def _thinned(logins: Any) -> Any:
 
 
 def _places(texts: Any, ordered: Any) -> Any:
-    """Where each text stands among the `ordered` ones, or null.
-
-    Arrow's `index_in` would hash all of those again for each batch.
-    """
+    """Where each text stands among the `ordered` ones, or null."""
+    if len(ordered) < len(texts):  # it hashes all of those again for each batch
+        return pc.index_in(texts, ordered)
     coded = texts.dictionary_encode()
     places = np.asarray(pc.search_sorted(ordered, coded.dictionary), np.int64)
     places = places.clip(max=len(ordered) - 1)

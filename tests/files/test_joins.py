@@ -5,12 +5,15 @@ import tracemalloc
 from collections import Counter
 
 import numpy as np
+import pyarrow as pa
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from freshrank.files import logins
 from freshrank.files.importing import spill
 from freshrank.files.importing.joins import among, earlier_twins
+from freshrank.files.importing.lookup import Lookup
 from freshrank.files.importing.spill import Bits, Spill, SpillError
 
 # Few values, so that they repeat. Some differ only in the bits that a sieve does not look at.
@@ -61,3 +64,19 @@ def test_a_disk_that_takes_no_more_is_named():
             Spill(np.uint64, [np.zeros(1 << 20, np.uint64)])
     finally:
         resource.setrlimit(resource.RLIMIT_FSIZE, limits)
+
+
+@pytest.mark.parametrize(("known", "asked"), [(0, 0), (0, 5), (5, 0), (5, 60), (60, 20)])
+def test_texts_are_found_where_they_first_stand(known, asked):
+    words, random = [None, "", "é", *map(str, range(40))], np.random.default_rng(known)
+    texts, column = (random.choice(words, count).tolist() for count in (known, asked))
+    column += [None, "", "ü"] * bool(asked)
+
+    def places(among):
+        return [among.index(t) if t is not None and t in among else None for t in column]
+
+    lookup = Lookup(pa.chunked_array([texts[:3], texts[3:]], pa.string()))
+    assert lookup.places(pa.chunked_array([column], pa.string())).to_pylist() == places(texts)
+    if visitors := sorted({*texts} - {None}):
+        found = logins._places(pa.array(column, pa.string()), pa.array(visitors))
+        assert found.to_pylist() == places(visitors)
