@@ -3,8 +3,8 @@
 They are stored as scenarios are, under names that no scenario can have. So they go through the
 log, history, snapshots and repairs with the scenarios, and are in no listing or count of them.
 
-To write one, a route calls `service.scenario_changes.change_document(context, "search", text,
-wait)`; a text of None deletes it. To read one, call `document(state, "search", parse)`.
+To write one, a route calls `service.scenario_changes.change_document`. To read one, call
+`document(state, "search", parse)`.
 """
 
 from collections.abc import Callable
