@@ -22,6 +22,7 @@ from benchmarks.common import hardware
 from benchmarks.scale import FLAGS, MB, PATIENCE_S, write_events
 from freshrank.store.log.stream import Log
 from freshrank.store.opening import open_store
+from freshrank.store.records.batches import Batch
 from freshrank.store.records.vocabulary import KNOWN_TYPES
 from freshrank.store.redis.database import Database, DatabaseSettings
 from freshrank.workers.trainer import interactions
@@ -81,7 +82,7 @@ def warm_up(job: Callable[[Database], Figures], url: str) -> None:
     """Every process loads its kernels."""
     settings = DatabaseSettings(redis_prefix=f"small{time.time_ns()}")
     open_store(database := Database(settings, url))
-    Log(database).append_events([event(n % 199, n % 67, timestamp=n) for n in range(2000)])
+    Log(database).take(Batch([event(n % 199, n % 67, timestamp=n) for n in range(2000)]))
     with mock.patch.object(shards, "LEAST_EVENTS_A_SHARD", 1):
         job(database)
         with mock.patch.object(interactions, "_MOST_WIDE_BYTES", 0):

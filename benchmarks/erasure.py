@@ -15,6 +15,7 @@ from freshrank.files.reader import read_events
 from freshrank.store.log.intake import Intake
 from freshrank.store.log.stream import Log
 from freshrank.store.opening import open_store
+from freshrank.store.records.batches import Batch
 from freshrank.store.records.events import Event
 from freshrank.store.redis.database import Database, DatabaseSettings
 from tests.harness import RedisServer
@@ -39,7 +40,7 @@ def ingest(log: Log, age_s: int) -> None:
             time.time_ns() // 1000 - age_s * 10**6,
             range(batch * BATCH, (batch + 1) * BATCH),
         )
-        log.append_events([Event(f"u{n}", "i", "view", None, None, at, f"{at}/{n}") for n in names])
+        log.take(Batch([Event(f"u{n}", "i", "view", None, None, at, f"{at}/{n}") for n in names]))
 
 
 def load(log: Log, path: Path) -> None:

@@ -113,9 +113,6 @@ class Log:
         """Begin the log, if the store is new."""
         return bool(self.database.script("start_log", *entries.encode(entries.Empty())))
 
-    def append_events(self, events: Sequence[Event], most_changes: int = NO_LIMIT) -> int:
-        return self.take(Batch(events), most_changes).position
-
     def take(self, batch: Batch, most_changes: int = NO_LIMIT) -> Taken:
         """Store what one request brings, unless the log holds more than `most_changes`."""
         settings, taken = self.database.settings, Taken(0, 0, [], set())
@@ -127,7 +124,7 @@ class Log:
             if oldest:
                 events = [event for event in events if event.timestamp >= oldest]
             taken = Taken(0, len(events), intake.orders.unplaced, intake.people.followed)
-            own = self.events_arguments(events, most_changes, settings.max_types)[2:]
+            own = self.events_arguments(events, most_changes, settings.max_types)
             arguments = *intake.arguments(), *own, *_edits(intake)
             growth = partial(self._growth, events, public=batch.public)
             return store(self.database, "append_events", arguments, growth, settled=True)
@@ -226,11 +223,11 @@ class Log:
     def events_arguments(
         self, events: Sequence[Event], most_changes: int = NO_LIMIT, most_types: int = NO_LIMIT
     ) -> tuple[object, ...]:
-        """Those of `append_events.lua`, for events that rest on no facts."""
+        """Those of `append_events.lua` that come after the facts and before the edits."""
         words = {word.removesuffix(UNCOUNTED) for word in {event.type for event in events}}
         types = _names(words - KNOWN_TYPES.keys())
         ids, entry = self._ids_arguments([e.id for e in events]), entries.encode_events(events)
-        return b"", b"", *entry, len(events), most_changes, types, most_types, *ids
+        return *entry, len(events), most_changes, types, most_types, *ids
 
     def _ids_arguments(self, ids: Sequence[str | None]) -> tuple[bytes, int, int]:
         settings = self.database.settings

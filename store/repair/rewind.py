@@ -31,7 +31,7 @@ from freshrank.store.log.journal import Journal, Place
 from freshrank.store.log.stream import Log
 from freshrank.store.records import entries
 from freshrank.store.records.entries import Entry
-from freshrank.store.records.events import EVENT_SCHEMA, Event
+from freshrank.store.records.events import EVENT_SCHEMA, event_list
 from freshrank.store.records.positions import format_position, parse_position
 from freshrank.store.redis.database import Database
 from freshrank.store.repair import incidents
@@ -86,8 +86,7 @@ class _Restorer:
                 continue
             table = content.table.select(EVENT_SCHEMA.names)
             if entry.encoded.kind == entries.EVENTS:
-                events = [Event(**row) for row in table.to_pylist()]
-                once("append_events", *self._log.events_arguments(events))
+                once("append_events", b"", b"", *self._log.events_arguments(event_list(table)))
             elif keys := raw[1][b"keys"]:  # without them, its rows might double
                 while not once("append_rows", *self._new_rows(table, np.frombuffer(keys, "<u8"))):
                     pass

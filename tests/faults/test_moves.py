@@ -6,6 +6,7 @@ from freshrank.store.live.memory import Memory
 from freshrank.store.live.state import State, layout_of
 from freshrank.store.log.stream import Log
 from freshrank.store.opening import open_store
+from freshrank.store.records.batches import Batch
 from freshrank.store.records.vocabulary import KNOWN_TYPES
 from freshrank.store.redis.database import Database, DatabaseSettings
 from freshrank.workers.updater.loading import Loader
@@ -18,7 +19,7 @@ def test_progress_is_written_to_the_new_file(tmp_path, redis_server, monkeypatch
         follower = Loader(database, KNOWN_TYPES, [tmp_path], lambda *_: None).load()
         outgrown = follower.state.memory
         monkeypatch.setattr(outgrown, "reserve", lambda _: False)
-        position = Log(database).append_events([event("u", "i", timestamp=5)])
+        position = Log(database).take(Batch([event("u", "i", timestamp=5)])).position
         follower.catch_up(position)
     assert follower.state.memory.path != outgrown.path
     read = State(Memory.attach(follower.state.memory.path, layout_of))

@@ -8,6 +8,7 @@ from freshrank.store.live.write.build import Builder
 from freshrank.store.live.write.capture import capture as capture_of
 from freshrank.store.log.stream import Log
 from freshrank.store.opening import open_store
+from freshrank.store.records.batches import Batch
 from freshrank.store.records.events import event_table
 from freshrank.store.records.vocabulary import KNOWN_TYPES
 from freshrank.store.redis.database import Database, DatabaseSettings
@@ -32,7 +33,7 @@ class Store:
     def send(self, *items, user="u"):
         """An entry for each item, whose name is also its event's id."""
         for item in items:
-            self.log.append_events([event(user, item)._replace(id=item)])
+            self.log.take(Batch([event(user, item)._replace(id=item)]))
 
     def loader(self, folders=()):
         return Loader(self.database, KNOWN_TYPES, folders, lambda *_: None)

@@ -23,6 +23,7 @@ from freshrank.store.live.write import succession, writer
 from freshrank.store.live.write.build import Builder
 from freshrank.store.live.write.capture import capture
 from freshrank.store.live.write.rebuild import Rebuild
+from freshrank.store.records.batches import Batch
 from freshrank.store.records.entries import Erase, Events, Merge
 from freshrank.store.records.events import LATEST_US, event_table, with_arrival
 from freshrank.store.records.vocabulary import KNOWN_TYPES
@@ -109,7 +110,7 @@ def test_a_small_budget_changes_no_list(seed, store, disk, monkeypatch):
     loaders[1].budget = budget
 
     def learn():
-        store.log.append_events(history(chance.randrange(1000), 40))
+        store.log.take(Batch(history(chance.randrange(1000), 40)))
 
     def edit():
         gone, merged, heir = map(str, chance.sample(range(USERS), 3))

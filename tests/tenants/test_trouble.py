@@ -11,6 +11,7 @@ from freshrank.service import host
 from freshrank.service.pools import Pool
 from freshrank.store.live.state import State
 from freshrank.store.log.stream import Log
+from freshrank.store.records.batches import Batch
 from freshrank.store.records.events import Event
 from freshrank.store.redis.database import Database, DatabaseSettings, UnavailableError
 from freshrank.store.tenants import Roster
@@ -120,7 +121,7 @@ def test_a_deletion_that_is_cut_short_ends_at_the_next_start(local, redis_server
     late = Log(database.of_tenant("doomed@1"))
     assert not late.start()
     with pytest.raises(UnavailableError):
-        late.append_events([Event("ann", "tea", "view", None, None, 0, None)])
+        late.take(Batch([Event("ann", "tea", "view", None, None, 0, None)]))
     database.close()
     assert namesake.status()["events"] == 0
 

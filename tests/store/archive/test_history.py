@@ -18,6 +18,7 @@ from freshrank.store.live.write.build import Builder
 from freshrank.store.live.write.capture import capture
 from freshrank.store.log.stream import Log
 from freshrank.store.opening import open_store
+from freshrank.store.records.batches import Batch
 from freshrank.store.records.entries import Erase, Merge, TakeBack
 from freshrank.store.records.events import Event, event_table
 from freshrank.store.records.vocabulary import KNOWN_TYPES
@@ -84,7 +85,7 @@ def test_history_and_live_state_agree_with_a_list(connect, steps):
         elif step == "restart":
             follower = loader.load()
         elif isinstance(step, list):
-            log.append_events(step)
+            log.take(Batch(step))
             expected += step
         else:
             log.append(step)

@@ -10,6 +10,7 @@ from freshrank.store.archive import segments
 from freshrank.store.archive.history import events_of
 from freshrank.store.archive.manifest import read_manifest
 from freshrank.store.live.write import capture, install
+from freshrank.store.records.batches import Batch
 from freshrank.store.records.entries import Erase, Events, Expire, Merge
 from freshrank.store.records.events import event_table
 from freshrank.store.records.texts import Texts
@@ -111,7 +112,7 @@ def test_with_much_to_copy_pages_are_stored_ahead_while_learning_goes_on(filled,
 def test_edits_and_a_users_history_read_only_the_segments_that_they_touch(store, monkeypatch):
     monkeypatch.setattr(archive, "SEGMENT_ROWS", 100)
     monkeypatch.setattr(segments, "_USERS_A_CHUNK", 4)
-    store.log.append_events([event(n // 10, n, timestamp=n) for n in range(1000)])
+    store.log.take(Batch([event(n // 10, n, timestamp=n) for n in range(1000)]))
     store.snapshot()
     before, read, reads = read_manifest(store.database).segments, segments.Segment.read, []
 

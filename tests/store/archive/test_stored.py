@@ -15,6 +15,7 @@ from freshrank.store.archive.place import join_store
 from freshrank.store.archive.registry import Registry
 from freshrank.store.archive.tidying import tidy_store
 from freshrank.store.live.write import capture
+from freshrank.store.records.batches import Batch
 from freshrank.store.records.entries import Erase
 from freshrank.store.redis.database import DatabaseSettings
 from freshrank.store.redis.errors import RefusedError
@@ -254,7 +255,7 @@ def test_the_log_is_archived_with_no_snapshot_and_a_replica_may_lag_by_one_round
 
 
 def test_a_large_table_gets_larger_pages(store, monkeypatch):
-    store.log.append_events([event(f"u{n}", f"i{n % 7}") for n in range(600)])
+    store.log.take(Batch([event(f"u{n}", f"i{n % 7}") for n in range(600)]))
     monkeypatch.setattr(capture, "_PAGE_BYTES", 256)
     many = len(store.capture().digests)
     monkeypatch.setattr(capture, "_MOST_PAGES", 2)

@@ -13,7 +13,7 @@ from freshrank.service.routes import backups
 from freshrank.store.archive import row_keys
 from freshrank.store.backup import file, keys, restoring, writing
 from freshrank.store.log.stream import Log
-from freshrank.store.records.batches import Erasure
+from freshrank.store.records.batches import Batch, Erasure
 from freshrank.store.redis.database import UnavailableError
 from tests.harness import KEYS, STILL, grouped_events, wait_for
 from tests.local import LocalService
@@ -300,7 +300,7 @@ def test_a_write_during_a_restore_is_not_lost(service, backup, monkeypatch):
         return begin_anew(self, head)
 
     monkeypatch.setattr(restoring._Restore, "_begin_anew", write_meanwhile)
-    writes.append(lambda log: log.append_events([event("ann", "mug")]))
+    writes.append(lambda log: log.take(Batch([event("ann", "mug")])))
     restore(shop := Tenant(service), backup, 409)
     assert users(shop) == {"ann"}
     writes.append(lambda log: log.erase(Erasure("a-u2")))

@@ -22,6 +22,7 @@ from freshrank.store.log.stream import Log
 from freshrank.store.migrate import migration
 from freshrank.store.migrate.folder import migrate_folder
 from freshrank.store.opening import open_store
+from freshrank.store.records.batches import Batch
 from freshrank.store.records.events import happened, records
 from freshrank.store.records.list_ids import list_id, tag_of
 from freshrank.store.records.positions import parse_position
@@ -145,7 +146,7 @@ def test_a_second_migrator_waits_or_takes_over_at_any_step(stored):
                 waited.append(True)
                 client.hset(LEASE, "until", 0)  # as if the first had been paused for too long
                 open_store(server.database)
-            Log(server.database).append_events([event("late", "a1")])
+            Log(server.database).take(Batch([event("late", "a1")]))
 
     for step in count():
         go_back_to(client, start)
@@ -209,7 +210,7 @@ def test_nothing_is_read_or_written_before_it(stored):
     server = stored("format_2")
     database, before = server.database, contents(server.client)
     for use in (
-        lambda: Log(database).append_events([event("u", "i")]),
+        lambda: Log(database).take(Batch([event("u", "i")])),
         lambda: Log(database).admit("categories", ["new"]),
         lambda: Jobs(database).request("request"),
         lambda: add_lists(database, 1, 1, {5: 5}),

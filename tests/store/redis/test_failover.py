@@ -11,6 +11,7 @@ import pytest
 
 from freshrank.store.log.stream import Log
 from freshrank.store.opening import open_store
+from freshrank.store.records.batches import Batch
 from freshrank.store.redis.database import Database, DatabaseSettings, UnavailableError
 from freshrank.store.redis.errors import RefusedError
 from freshrank.store.redis.server import require_usable, risks
@@ -34,7 +35,7 @@ def writing(url):
     def write(database, name):
         for n in count():
             with contextlib.suppress(UnavailableError):
-                Log(database).append_events([event(name, f"{name}{n}")])
+                Log(database).take(Batch([event(name, f"{name}{n}")]))
                 acknowledged.append(f"{name}{n}")
             if done.wait(0.003):
                 return
@@ -104,7 +105,7 @@ def test_nor_does_promoting_the_replica_of_a_plain_url(tmp_path):
         open_store(database)
         with ThreadPoolExecutor(1) as pool, pytest.raises(UnavailableError, match="failover"):
             for n in range(100_000):
-                Log(database).append_events([event("u", n)])
+                Log(database).take(Batch([event("u", n)]))
                 acknowledged.append(str(n))
                 if n == 50:
                     pool.submit(replica.client.replicaof, "NO", "ONE")
@@ -121,12 +122,12 @@ def test_nor_does_one_that_comes_back_and_is_promoted_between_two_writes(tmp_pat
         open_store(database)
         database.barrier()
         replica.kill()
-        Log(database).append_events([event("u", 1)])
+        Log(database).take(Batch([event("u", 1)]))
         replica.start().client.replicaof("127.0.0.1", primary.port)
         group.wait_until_healthy()
         replica.client.replicaof("NO", "ONE")
         with pytest.raises(UnavailableError, match="failover"):
-            Log(database).append_events([event("u", 2)])
+            Log(database).take(Batch([event("u", 2)]))
 
 
 def test_a_process_that_has_not_written_yet_knows_of_a_promoted_replica(tmp_path):
@@ -179,9 +180,7 @@ def test_tls_and_user_names_reach_both_the_server_and_its_sentinel(tmp_path):
             with connected(url) as database, contextlib.suppress(UnavailableError):
                 require_usable(database)
                 open_store(database)
-                return (
-                    Log(database).append_events([event("u", "i")]) and risks(database) is not None
-                )
+                return Log(database).take(Batch([event("u", "i")])) and risks(database) is not None
 
         wait_for(lambda: stored(f"{watched}?{trust}&{login}w"))
         assert stored(f"rediss://:secret@127.0.0.1:{port}?{trust}")

@@ -7,6 +7,7 @@ import pytest
 from freshrank.files.importing import importer, spill
 from freshrank.files.importing.importer import import_events
 from freshrank.files.reader import read_events
+from freshrank.store.records.batches import Batch
 from tests.toys import event
 
 
@@ -28,7 +29,7 @@ def test_a_file_in_many_parts_stores_each_row_once(store, tmp_path, monkeypatch)
         for user, item, id in rows[:50]
         if not id
     ]
-    store.log.append_events(sent)
+    store.log.take(Batch(sent))
     assert run_import(rows[:200]) + run_import(rows) == 340 - len(sent)
     assert run_import(rows[::-1]) == 0
     expected = [item for _, item, id in rows if not id] + [f"j{n}" for n in range(40)]

@@ -6,6 +6,7 @@ import pytest
 
 from freshrank.store.log.stream import Log
 from freshrank.store.opening import open_store
+from freshrank.store.records.batches import Batch
 from freshrank.store.redis.database import Database, DatabaseSettings
 from tests.harness import RedisServer, wait_for
 from tests.needs import program
@@ -27,7 +28,7 @@ def test_a_server_that_forgot_the_scripts_stores_each_write_once(redis_server, t
         for item in "abc":
             if item == "c":
                 client.script_flush()
-            Log(database).append_events([event("u", item)])
+            Log(database).take(Batch([event("u", item)]))
         assert stored_items(database) == [*"abc"]
     assert "cmdstat_eval" not in client.info("commandstats")
 
@@ -36,6 +37,6 @@ def test_tenants_share_connections_and_no_data(store):
     store.send("a")
     connections = store.client.info("stats")["total_connections_received"]
     open_store(other := store.database.of_tenant("other"))
-    Log(other).append_events([event("u", "b")._replace(id="a")])
+    Log(other).take(Batch([event("u", "b")._replace(id="a")]))
     assert (store.items(), stored_items(other)) == (["a"], ["b"])
     assert store.client.info("stats")["total_connections_received"] == connections

@@ -13,6 +13,7 @@ from freshrank.store.live.memory import Memory, files_of
 from freshrank.store.live.read.status import cache_errors
 from freshrank.store.live.state import State, layout_of
 from freshrank.store.live.write import build, succession
+from freshrank.store.records.batches import Batch
 from freshrank.store.records.entries import Erase, Events, Expire, Items, Merge
 from freshrank.store.records.events import event_table
 from freshrank.store.records.items import ITEM_SCHEMA, upserts
@@ -83,7 +84,7 @@ def test_what_happens_during_a_switch_is_in_the_new_state(store, loader, monkeyp
     if moves:
         monkeypatch.setattr(live.state.memory, "reserve", lambda _: False)
     late = [event(user, "fresh", timestamp=4000 * t.HOUR) for user in ("1", "2", "stranger")]
-    store.log.append_events(late)
+    store.log.take(Batch(late))
     store.log.append(Erase("3"))
     store.log.append(Merge("4", "heir"))
     titled = [{"item": item, "title": "red shoes"} for item in ("0", "1", "unsold")]
@@ -113,7 +114,7 @@ def test_a_ledger_that_has_changed_much_is_built_anew(store, loader, change):
     live = loader.load()
     assert isinstance(loader.prepare(live, 1), Successor)
     more = [event(n, 1, rating=7.0) for n in range(100)]
-    store.log.append_events(more if change == "scale" else EVENTS[:500])
+    store.log.take(Batch(more if change == "scale" else EVENTS[:500]))
     live.catch_up(store.log.head().position)
     assert not isinstance(loader.prepare(live, 1), Successor)
 
@@ -132,7 +133,7 @@ def test_a_first_model_keeps_the_ledger_if_a_second_would_not_fit(
     loader = store.loader(folders)
     live = loader.load()
     events = [e._replace(timestamp=t.DAY + n * pause) for n, e in enumerate(EVENTS)]
-    store.log.append_events(events)
+    store.log.take(Batch(events))
     store.publish(events, rank=8, taste_rank=3)
     live.catch_up(store.log.head().position)
     (meminfo := tmp_path / "meminfo").write_text(f"MemAvailable: {available_kb} kB\n")
@@ -146,7 +147,7 @@ def test_a_first_model_keeps_the_ledger_if_a_second_would_not_fit(
 
 
 def test_users_solved_in_parts_are_those_solved_at_once(store, loader, monkeypatch):
-    store.log.append_events([event(user, "new", timestamp=4000 * t.HOUR) for user in (1, 90, 199)])
+    store.log.take(Batch([event(user, "new", timestamp=4000 * t.HOUR) for user in (1, 90, 199)]))
     whole = loader.build().state
     monkeypatch.setattr(matrices, "_EVENTS_A_PART", 300)
     parts = loader.build().state

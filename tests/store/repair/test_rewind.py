@@ -7,7 +7,7 @@ from freshrank.files.importing.importer import import_events
 from freshrank.files.reader import read_events
 from freshrank.store.log.journal import Journal
 from freshrank.store.opening import open_store
-from freshrank.store.records.batches import Erasure
+from freshrank.store.records.batches import Batch, Erasure
 from freshrank.store.records.entries import Erase, TakeBack
 from freshrank.store.records.positions import format_position
 from freshrank.store.repair.check import check, quick_findings
@@ -39,7 +39,7 @@ def test_every_replica_puts_back_and_each_event_counts_once(store, journal):
     older = store.dump()
     store.send("b", "retried before", "retried after")
     behind = journal()
-    store.log.append_events([event("u", "no id")])
+    store.log.take(Batch([event("u", "no id")]))
     ahead = journal()
     store.go_back_to(older)
     store.send("retried before", "new")

@@ -9,6 +9,7 @@ from freshrank.store.live.write.capture import capture
 from freshrank.store.log.stream import Log
 from freshrank.store.opening import open_store
 from freshrank.store.records import entries
+from freshrank.store.records.batches import Batch
 from freshrank.store.records.items import put_changes
 from freshrank.store.records.vocabulary import KNOWN_TYPES
 from freshrank.store.redis.database import Database, DatabaseSettings
@@ -39,13 +40,13 @@ def busy_shop(server, store=None):
     events += [event(f"buyer{n}", "returned", "purchase", timestamp=70) for n in range(6)]
     events += [event("critic", n, rating=100.0, timestamp=70) for n in range(2)]
     events += [event("gone", "rare", timestamp=70), event("old", "stale", timestamp=1)]
-    log.append_events(events[:2500] + events[3000:])
+    log.take(Batch(events[:2500] + events[3000:]))
     variants = [{"item": str(n), "attributes": '{"group": "shirt"}'} for n in (1, 2, 3)]
     log.append(entries.Items(put_changes(variants)))
     snapshot(database)
-    log.append_events(events[2500:3000])
-    log.append_events([event(f"buyer{n}", "returned", "refund", timestamp=80) for n in range(6)])
-    log.append_events([event(n, 5, "impression", timestamp=80) for n in range(9)])
+    log.take(Batch(events[2500:3000]))
+    log.take(Batch([event(f"buyer{n}", "returned", "refund", timestamp=80) for n in range(6)]))
+    log.take(Batch([event(n, 5, "impression", timestamp=80) for n in range(9)]))
     for edit in (entries.Erase("gone"), entries.Expire(5), entries.TakeBack("20", "0")):
         log.append(edit)
     for n in range(8):

@@ -20,6 +20,7 @@ from freshrank.models.online.recipe import Recipe
 from freshrank.store.archive import compaction
 from freshrank.store.log.stream import Log
 from freshrank.store.records import entries
+from freshrank.store.records.batches import Batch
 from freshrank.store.records.vocabulary import KNOWN_TYPES
 from freshrank.workers.trainer.cluster import run_job
 from freshrank.workers.trainer.fit import Cluster, fit_model
@@ -133,7 +134,7 @@ def test_a_killed_worker_costs_only_its_shard(dask, there, server, call, monkeyp
 
     def before(*now):
         if now == call:
-            Log(database).append_events([event(20 + n, "new", timestamp=90) for n in range(9)])
+            Log(database).take(Batch([event(20 + n, "new", timestamp=90) for n in range(9)]))
             snapshot(database)
             dask.kill(dask.workers()[0])
 

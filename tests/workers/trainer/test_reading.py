@@ -6,6 +6,7 @@ import pytest
 from freshrank.store.archive.history import read_history
 from freshrank.store.live.write.build import Builder
 from freshrank.store.log.stream import Log
+from freshrank.store.records.batches import Batch
 from freshrank.store.records.products import as_products
 from freshrank.store.records.vocabulary import KNOWN_TYPES
 from freshrank.workers.trainer.reading import shards
@@ -80,14 +81,14 @@ def test_the_trainer_gets_a_bounded_sample_of_whole_users(shop, whole, monkeypat
 
 def test_a_log_that_was_sent_item_by_item_is_known_from_a_thin_sample(server, monkeypatch):
     database = empty_shop(server)
-    Log(database).append_events([event(n * 7 % 199, n // 4) for n in range(4000)])
+    Log(database).take(Batch([event(n * 7 % 199, n // 4) for n in range(4000)]))
     monkeypatch.setattr(corpus, "MOST_SAMPLED", 500)
     monkeypatch.setattr(baskets, "NEWEST_EVENTS", 1000)
     assert read(database, monkeypatch, 4).corpus.is_artificial
 
 
 def test_an_empty_history_can_be_read_in_shards(server, monkeypatch):
-    Log(database := empty_shop(server)).append_events([event(n, 1, "impression") for n in range(3)])
+    Log(database := empty_shop(server)).take(Batch([event(n, 1, "impression") for n in range(3)]))
     found = read(database, monkeypatch, 2).corpus
     assert (found.events, found.interactions.shape) == (0, (0, 0))
     assert not len(train(found, tune=False, live=None, fixed={}).model.factors)
