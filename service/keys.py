@@ -13,12 +13,11 @@ import msgspec
 from freshrank.store.records.events import FieldError
 from freshrank.store.redis.database import DEFAULT_TENANT
 from freshrank.store.registry import REFRESH_S, ServiceRegistry
-from freshrank.store.tenants import DELETED
+from freshrank.store.tenants import DELETED, KEY
 
 KeyRole = Literal["public", "read", "write", "api", "admin", "metrics"]
 
 MAX_KEYS = 100  # of one tenant
-_KIND = "key"
 # A key shows its role, and the second in which it was made.
 _MADE_HERE = re.compile(rb"fr_[a-z]+_([0-9a-f]{8})")
 _NEW_S = 5
@@ -63,12 +62,12 @@ class Keys:
 
     def __init__(self, registry: ServiceRegistry) -> None:
         self._registry = registry
-        for kind in (_KIND, DELETED):
+        for kind in (KEY, DELETED):
             registry.watch(kind, self._index)
 
     def _index(self, _: object) -> None:
         made, ended = (
-            msgspec.convert(self._registry.records(_KIND), dict[str, Key]),
+            msgspec.convert(self._registry.records(KEY), dict[str, Key]),
             self._registry.records(DELETED),
         )
         keys = {name: key for name, key in made.items() if key.namespace not in ended}
@@ -116,11 +115,11 @@ class Keys:
         key = Key(role=role, secret=secret or secrets.token_hex(32), created=now, **fields)
         if len(self.listed(key.tenant)) >= MAX_KEYS:
             raise FieldError("name", f"there are {MAX_KEYS} keys already; revoke one first")
-        self._registry.put(_KIND, key.id, key)
+        self._registry.put(KEY, key.id, key)
         return key, text
 
     def revoke(self, key_id: str, tenant: str | None) -> bool:
         """False if the tenant has no such key."""
         if found := any(key.id == key_id for key in self.listed(tenant)):
-            self._registry.drop(_KIND, [key_id])
+            self._registry.drop(KEY, [key_id])
         return found

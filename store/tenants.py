@@ -5,7 +5,6 @@ a late write or job of a deleted tenant cannot reach a new one of that name.
 """
 
 import contextlib
-import re
 import time
 from collections.abc import Callable, Collection, Sequence
 from itertools import count
@@ -24,6 +23,7 @@ CHANGES = "/tenants:changes"
 _UNPURGED = "/tenants:unpurged"
 # The kinds of the registry's records, which go by namespace. A deletion is never undone.
 TENANT, DELETED = "tenant", "deleted"
+KEY = "key"  # these go by their id, and name their namespace
 _GLANCED_AT_ONCE = 200
 
 
@@ -85,31 +85,20 @@ class Roster:
     def sweep(self, deleted: Collection[str]) -> None:
         """Remove deleted tenants' records and keys, also those that were written since."""
         database, registry = self._database, self._registry
-        for kind, names in (
-            (TENANT, [namespace for namespace in registry.records(TENANT) if namespace in deleted]),
-            (
-                "key",
-                [
-                    n
-                    for n, key in registry.records("key").items()
-                    if key.get("namespace") in deleted
-                ],
-            ),
-        ):
-            if names:
-                registry.drop(kind, names)
-        start = database.key("/tenant:").encode()
-        pattern, cursor = re.sub(rb"([*?[\]\\])", rb"\\\1", start) + b"*@*", None
-        doomed: dict[str, list[bytes]] = {}
-        with database.client() as client:
-            while deleted and cursor != 0:
-                cursor, keys = client.scan(cursor or 0, pattern, 2000)
-                for key in keys:
-                    if (owner := key[len(start) :].partition(b":")[0].decode()) in deleted:
-                        doomed.setdefault(owner, []).append(key)
-            for owner, keys in doomed.items():
-                bequeath(database.of_tenant(owner))
-                database.call("SADD", _UNPURGED, owner, when_full=True)
+        if names := [namespace for namespace in registry.records(TENANT) if namespace in deleted]:
+            registry.drop(TENANT, names)
+        if ids := [
+            n for n, key in registry.records(KEY).items() if key.get("namespace") in deleted
+        ]:
+            registry.drop(KEY, ids)
+        doomed: dict[str, list[str]] = {}
+        for name in database.names("/tenant:", "*@*") if deleted else ():
+            if (owner := name.partition(":")[0]) in deleted:
+                doomed.setdefault(owner, []).append(database.key(f"/tenant:{name}"))
+        for owner, keys in doomed.items():
+            bequeath(database.of_tenant(owner))
+            database.call("SADD", _UNPURGED, owner, when_full=True)
+            with database.client() as client:
                 client.unlink(*keys)  # with no head and no leases, little more can be written
 
 

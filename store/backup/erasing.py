@@ -13,9 +13,8 @@ import pyarrow.compute as pc
 
 from freshrank.store.archive.history import History, read_history
 from freshrank.store.archive.people import finish_erasures
-from freshrank.store.backup.keys import names_of
 from freshrank.store.log.cursor import entries_after
-from freshrank.store.log.erasures import Times, bequeathed, erased_in, in_parts, scanned
+from freshrank.store.log.erasures import Times, bequeathed, erased_in, in_parts
 from freshrank.store.log.facts import PEOPLE, SECRET, Facts
 from freshrank.store.log.intake import Intake
 from freshrank.store.log.people import FORMER, NAME, PERSON, named_in, secrets_in
@@ -26,7 +25,7 @@ from freshrank.store.redis.database import Database
 
 def _of_kin(target: Database, secret: bytes) -> Iterator[Times]:
     """Deleted tenants come last, since one may be deleted meanwhile."""
-    for name in names_of(target, "/tenant:", f"*:{PEOPLE}"):
+    for name in target.names("/tenant:", f"*:{PEOPLE}"):
         other = target.of_tenant(namespace := name.removesuffix(f":{PEOPLE}"))
         if ":" not in namespace and other.call("HGET", PEOPLE, SECRET) == secret:
             yield erased_in(other)
@@ -37,7 +36,7 @@ def _ids(target: Database, staged: Database, history: History) -> Iterator[list[
     """All that the backup spells out, and those of the erasures that are still in the log."""
     for table in chain(history.tables(), [history.users()]):
         yield pc.unique(table["user"]).to_pylist()
-    yield from (named_in(value) for _, value in scanned(staged, PEOPLE, NAME))
+    yield from (named_in(value) for _, value in staged.fields(PEOPLE, NAME))
     for entry, _ in entries_after(target, 0):
         if entry.encoded.kind in entries.EDITS:
             edits = (change.content for change in entries.decode([entry])[0])

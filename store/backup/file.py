@@ -14,6 +14,7 @@ from typing import IO, Any, Literal
 import msgspec
 
 from freshrank.models.errors import InvalidInputError
+from freshrank.store.archive.blobs import Kind
 from freshrank.store.archive.manifest import Manifest
 from freshrank.store.records.formats import FORMAT
 from freshrank.store.redis.database import Database
@@ -22,8 +23,6 @@ VERSION = 1
 _MAGIC, _SIGNING_KEY = b"Freshrank backup\n", "/backups:secret"
 _HEADING, _LENGTH = struct.Struct(f">{len(_MAGIC)}sHH"), struct.Struct(">I")
 _DIGEST_BYTES, _BLOCK_BYTES = 32, 1 << 20
-
-BlobsName = Literal["archive", "pages", "model_blobs", "import_blobs"]
 
 
 class Part(msgspec.Struct, tag=True, array_like=True):
@@ -35,7 +34,7 @@ class Part(msgspec.Struct, tag=True, array_like=True):
 
 
 class Chunks(msgspec.Struct, tag=True, array_like=True):
-    store: BlobsName
+    store: Kind
     values: list[tuple[bytes, bytes]]
 
 

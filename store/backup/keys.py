@@ -1,19 +1,19 @@
 """What becomes of each of a tenant's keys. A test fails for one that is not named here."""
 
-import re
 from collections.abc import Iterable, Iterator
 from fnmatch import fnmatchcase
 from itertools import chain
 from typing import get_args
 
+from freshrank.store.archive.blobs import Kind
 from freshrank.store.archive.stored import ROUND
-from freshrank.store.backup.file import BlobsName, Part
+from freshrank.store.backup.file import Part
 from freshrank.store.log.facts import ORDERS, PEOPLE
 from freshrank.store.log.imported import CATALOGUES, IMPORTING, ROWS
 from freshrank.store.redis.database import Database
 
 STAGED = "restoring:"
-BLOBS: tuple[BlobsName, ...] = get_args(BlobsName)
+BLOBS: tuple[Kind, ...] = get_args(Kind)
 # These are too large to read in one step, and change only with an entry of the log. The newer ids
 # come first, since they may become the older ones meanwhile.
 FOLLOWING = PEOPLE, ORDERS, "ids", "ids:older"
@@ -43,14 +43,6 @@ _AT_ONCE, _CHUNKS_AT_ONCE = 5000, 25
 
 def is_among(name: str, patterns: Iterable[str]) -> bool:
     return any(fnmatchcase(name, pattern) for pattern in patterns)
-
-
-def names_of(database: Database, start: str = "", pattern: str = "*") -> set[str]:
-    """The rest of the name of each key that begins with `start`."""
-    prefix = database.key(start)
-    match = re.sub(r"([*?[\]\\])", r"\\\1", prefix) + pattern
-    with database.client() as client:
-        return {key.decode()[len(prefix) :] for key in client.scan_iter(match, _AT_ONCE)}
 
 
 def parts_of(database: Database, name: str, length: int | None = None) -> Iterator[Part]:

@@ -14,7 +14,7 @@ import msgspec
 from msgspec.structs import replace
 
 from freshrank.models.errors import FreshrankError
-from freshrank.store.archive.blobs import keep_only, open_blobs
+from freshrank.store.archive.blobs import Kind, keep_only, open_blobs
 from freshrank.store.archive.history import History, read_history
 from freshrank.store.archive.manifest import read_manifest
 from freshrank.store.archive.registry import Registry
@@ -23,7 +23,7 @@ from freshrank.store.archive.stored import ROUND
 from freshrank.store.archive.tidying import tidy_store
 from freshrank.store.backup import keys
 from freshrank.store.backup.erasing import apply_erasures
-from freshrank.store.backup.file import Backup, BlobsName, Chunks, Cut, Entries, Part
+from freshrank.store.backup.file import Backup, Chunks, Cut, Entries, Part
 from freshrank.store.log.cursor import Raw, entry_of, raw_of
 from freshrank.store.log.facts import key_of, make_secret, unpacked
 from freshrank.store.log.stream import Head, Log
@@ -156,8 +156,8 @@ class _Restore:
         has_blobs = all(open_blobs(target, n).list() >= held for n, held in self._chunks.items())
         if not (has_blobs and int(self._staged.call("GET", _WRITES) or 0) == self._writes):
             raise UnavailableError("Redis lost part of the restore, as in a failover; try again")
-        names = keys.names_of(target, keys.STAGED) - {_WRITES}
-        old = [n for n in keys.names_of(target) if not keys.is_among(n, keys.BLOBS + keys.LEFT_OUT)]
+        names = target.names(keys.STAGED) - {_WRITES}
+        old = [n for n in target.names() if not keys.is_among(n, keys.BLOBS + keys.LEFT_OUT)]
         old.append(keys.STAGED + _WRITES)
         pairs = chain(*((keys.STAGED + name, name) for name in names))
         arguments = format_position(head.position), len(old)
@@ -167,10 +167,10 @@ class _Restore:
     def clear(self) -> None:
         """Remove what is staged, and the blobs that nothing names."""
         target, lease = self._target, self._lease.checkpoint()
-        for name in keys.names_of(target, keys.STAGED):
+        for name in target.names(keys.STAGED):
             lease.call("UNLINK", keys.STAGED + name)
         manifest = read_manifest(target)
-        used: dict[BlobsName, Iterable[Iterable[bytes]]] = {
+        used: dict[Kind, Iterable[Iterable[bytes]]] = {
             "archive": [manifest.chunks()],
             "pages": [snapshot.read(target).digests for snapshot in manifest.snapshots],
             "import_blobs": [used_blobs(target)],

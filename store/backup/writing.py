@@ -102,7 +102,7 @@ def _frames(database: Database, counts: Counts) -> Iterator[Frame]:
     yield Cut(head, kept, before.position, counts(int(head[b"changes"])))
     yield Part(imported.CATALOGUES, "SADD", list(loaded))
     yield from keys.parts_of(database, imported.ROWS, rows)
-    for name in sorted(keys.names_of(database)):
+    for name in sorted(database.names()):
         if not keys.is_among(name, chain(keys.FOLLOWING, keys.AT_THE_CUT, keys.LEFT_OUT)):
             yield from keys.parts_of(database, name)
     yield from _models(database, models, head.get(b"model", b""))

@@ -18,16 +18,11 @@ def in_parts(times: Mapping[bytes, int]) -> Iterator[Times]:
         yield some
 
 
-def scanned(database: Database, key: str, start: bytes = b"") -> Iterator[tuple[bytes, bytes]]:
-    with database.client() as client:
-        yield from client.hscan_iter(database.key(key), start + b"*", AT_ONCE)
-
-
 def erased_in(database: Database) -> Times:
     """With the visitors and the merged users whose events went to those who were erased."""
-    persons = dict(scanned(database, PEOPLE, PERSON))
+    persons = dict(database.fields(PEOPLE, PERSON))
     people = People(Facts(persons | {LATEST: database.call("HGET", PEOPLE, LATEST) or b""}), 0)
-    facts = chain(persons.items(), scanned(database, PEOPLE, VISITOR) if persons else ())
+    facts = chain(persons.items(), database.fields(PEOPLE, VISITOR) if persons else ())
     times: Times = {}
     for name, value in facts:
         if until := people.erased_until(name, value):
@@ -52,4 +47,4 @@ def bequeath(database: Database) -> None:
 
 
 def bequeathed(database: Database, secret: bytes) -> Times:
-    return {tag: int(time) for tag, time in scanned(database, _bequest(secret))}
+    return {tag: int(time) for tag, time in database.fields(_bequest(secret))}

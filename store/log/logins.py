@@ -11,8 +11,7 @@ from freshrank.store.redis.database import Database
 
 
 def read_people(database: Database) -> dict[bytes, bytes]:
-    with database.client() as client:
-        return dict(client.hscan_iter(database.key(PEOPLE), count=5000))
+    return dict(database.fields(PEOPLE))
 
 
 class KnownLogins:

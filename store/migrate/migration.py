@@ -86,12 +86,8 @@ def _is_due(database: Database) -> bool:
 
 def _moving(database: Database) -> list[str]:
     """The old and the new name of each key that moves as it is."""
-    names, prefix = set(_MOVED), database.key("/")
-    with database.client() as client:
-        for key in client.scan_iter(re.sub(r"(\W)", r"\\\1", prefix) + "lists:*", 1000):
-            name = key.decode(errors="replace").removeprefix(prefix)
-            if re.fullmatch("lists:(writer:)?[0-9a-f]+", name):
-                names.add(name)
+    counts = database.names("/", "lists:*")
+    names = _MOVED + [name for name in counts if re.fullmatch("lists:(writer:)?[0-9a-f]+", name)]
     return [key for name in names for key in (f"/{name}", name)]
 
 

@@ -29,6 +29,7 @@ DEFAULT_TENANT = "default"
 TENANT = ContextVar("tenant", default=DEFAULT_TENANT)
 _MAX_CONNECTIONS = 256
 _FOLLOW_S = 0.25
+_SCANNED_AT_ONCE = 2500
 
 
 def _store(given: str) -> str:
@@ -162,6 +163,19 @@ class Database:
             return self.script("command", command, *arguments, keys=[key], when_full=True)
         with self.client() as client:
             return client.execute_command(command, self.key(key), *arguments)
+
+    def names(self, start: str = "", pattern: str = "*") -> set[str]:
+        """The rest of the name of each key that begins with `start`, if that fits the glob."""
+        prefix = self.key(start)
+        match = re.sub(r"([*?[\]\\])", r"\\\1", prefix) + pattern
+        with self.client() as client:
+            keys = client.scan_iter(match, _SCANNED_AT_ONCE)
+            return {key.decode(errors="replace").removeprefix(prefix) for key in keys}
+
+    def fields(self, key: str, start: bytes = b"") -> Iterator[tuple[bytes, bytes]]:
+        """Those of a large hash that begin with `start`, with their values. One may come twice."""
+        with self.client() as client:
+            yield from client.hscan_iter(self.key(key), start + b"*", _SCANNED_AT_ONCE)
 
     def now_ms(self) -> int:
         """By Redis's clock, which all replicas share."""

@@ -14,6 +14,12 @@ _FRESH_S = 0.5
 _REMEMBER_S = 300.0
 
 
+def online_replicas(info: dict[str, Any]) -> list[dict[str, Any]]:
+    """What a primary's INFO says of each replica that has finished its first copy."""
+    replicas = (info.get(f"slave{n}", {}) for n in range(info.get("connected_slaves", 0)))
+    return [replica for replica in replicas if replica.get("state") == "online"]
+
+
 class Replicas:
     def __init__(self, client: Any) -> None:
         self._client, self._asked_at = client, -_FRESH_S
@@ -25,8 +31,7 @@ class Replicas:
             about: dict[str, Any] = {}
             with contextlib.suppress(redis.ResponseError):  # our user may not ask
                 about = self._client.info("replication")
-            replicas = [about.get(f"slave{n}", {}) for n in range(about.get("connected_slaves", 0))]
-            online = {(str(r["ip"]), r["port"]) for r in replicas if r.get("state") == "online"}
+            online = {(str(replica["ip"]), replica["port"]) for replica in online_replicas(about)}
             seen = self._last_seen | dict.fromkeys(online, now)
             self._last_seen = {one: at for one, at in seen.items() if now - at < _REMEMBER_S}
             self._survey = Survey(0, None, frozenset(self._last_seen), False)

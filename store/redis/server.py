@@ -10,6 +10,7 @@ import redis
 
 from freshrank.store.redis.database import Database
 from freshrank.store.redis.errors import CLUSTER, RefusedError
+from freshrank.store.redis.replicas import online_replicas
 
 OLDEST_VERSION = (6, 2)
 # A replica reports every second.
@@ -102,8 +103,7 @@ def _durability(database: Database, info: dict[str, Any]) -> list[str]:
 
 
 def _replication(database: Database, info: dict[str, Any]) -> list[str]:
-    replicas = [info.get(f"slave{n}", {}) for n in range(info.get("connected_slaves", 0))]
-    following = [r for r in replicas if r.get("state") == "online" and r["lag"] <= _LONGEST_LAG_S]
+    following = [replica for replica in online_replicas(info) if replica["lag"] <= _LONGEST_LAG_S]
     least = database.settings.redis_min_replicas
     if info and len(following) < least:
         return [f"writes are refused: Redis has {len(following)} of the {least} replicas asked for"]
