@@ -26,6 +26,7 @@ from freshrank.store.archive.manifest import (
     swap_manifest,
 )
 from freshrank.store.archive.registry import Registry
+from freshrank.store.archive.segments import Segment
 from freshrank.store.archive.snapshots import Pages, Snapshot
 from freshrank.store.jobs import Jobs
 from freshrank.store.log import imported
@@ -120,39 +121,33 @@ class _Inspection:
                 return f"missing from the key {self._database.key('archive')}"
             return (error := _damage(read)) and f"damaged ({error})" if self._deep else None
 
-        def drop(key: str, **changes: Any) -> None:
-            self._edit(snapshots=(), **changes)
-            imported.forget(self._database, key)
+        def drop_segments(kept: tuple[Segment, ...]) -> None:
+            self._edit(snapshots=(), segments=kept)
+            imported.forget(self._database, imported.ROWS)
+
+        def drop_table(name: str) -> None:
+            tables = read_manifest(self._database).tables
+            self._edit(snapshots=(), tables={n: blob for n, blob in tables.items() if n != name})
+            if name != SCENARIOS:
+                imported.forget(self._database, imported.CATALOGUES)
+
+        def data(name: str) -> bytes:
+            return read_blob(self._store, manifest.tables[name])
 
         causes = [(s, cause(s.blob, partial(s.read, self._store))) for s in manifest.segments]
         if whys := [why for _, why in causes if why]:
             rows = sum(segment.rows for segment, why in causes if why)
             kept = tuple(segment for segment, why in causes if not why)
-            mend = partial(drop, imported.ROWS, segments=kept)
+            mend = partial(drop_segments, kept)
             yield Finding(f"{rows} events of history are {min(whys)}", mend, loses=True)
 
-        others = dict(manifest.tables)
-        if (blob := others.pop(CATALOGUE, None)) and (
-            why := cause(blob, lambda: CHANGE_FORMAT.decode(read_blob(self._store, blob)))
+        for name, subject, read in (
+            (CATALOGUE, "the catalogue is", lambda: CHANGE_FORMAT.decode(data(CATALOGUE))),
+            (USERS, "users' attributes are", lambda: USER_FORMAT.decode(data(USERS))),
+            (SCENARIOS, "the scenarios are", lambda: read_scenarios(self._store, manifest)),
         ):
-            mend = partial(drop, imported.CATALOGUES, tables=others)
-            yield Finding(f"the catalogue is {why}", mend, loses=True)
-
-        def drop_users() -> None:
-            tables = read_manifest(self._database).tables
-            drop(imported.CATALOGUES, tables={n: b for n, b in tables.items() if n != USERS})
-
-        if (users := others.get(USERS)) and (
-            why := cause(users, lambda: USER_FORMAT.decode(read_blob(self._store, users)))
-        ):
-            yield Finding(f"users' attributes are {why}", drop_users, loses=True)
-
-        def drop_scenarios() -> None:
-            tables = read_manifest(self._database).tables
-            self._edit(snapshots=(), tables={n: b for n, b in tables.items() if n != SCENARIOS})
-
-        if why := cause(others.get(SCENARIOS, ()), partial(read_scenarios, self._store, manifest)):
-            yield Finding(f"the scenarios are {why}", drop_scenarios, loses=True)
+            if (blob := manifest.tables.get(name)) and (why := cause(blob, read)):
+                yield Finding(f"{subject} {why}", partial(drop_table, name), loses=True)
 
     def _snapshots(self, manifest: Manifest) -> Iterator[Finding]:
         def drop(snapshot: Snapshot) -> None:
