@@ -1,1 +1,1 @@
-"""Everything that is kept: its records, Redis, shared memory, and people's files."""
+"""Everything that is kept: its records, Redis, the store, and shared memory."""

@@ -5,12 +5,13 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from freshrank.models.arrays import I32, I64
+from freshrank.models.arrays import I32
 from freshrank.models.online.attributes import COLUMNS, ELEMENTS, HOLDERS
 from freshrank.models.online.ledger import span_bounds
-from freshrank.models.online.tables import ITEMS, SPAN_BITS, SPAN_LENGTH
+from freshrank.models.online.tables import ITEMS
 from freshrank.store.live import cells as c
 from freshrank.store.live.state import CATEGORY_SLOTS, State
+from freshrank.store.live.tokens import bounds, cut_out
 from freshrank.store.live.user_tables import UserStore
 from freshrank.store.records.attributes import (
     CATEGORIES,
@@ -87,20 +88,14 @@ def unheld(state: State | UserStore, names: Iterable[str]) -> list[str]:
     )
 
 
-def _category_cells(state: State, rows: I32) -> I64:
-    spans = state.ledger.items["categories"][rows]
-    lengths = spans & SPAN_LENGTH
-    offsets = np.repeat((spans >> SPAN_BITS) - (np.cumsum(lengths) - lengths), lengths)
-    return np.asarray(state.ledger.categories[offsets + np.arange(len(offsets))], np.int64)
-
-
 def commonest_values(state: State, name: str, rows: I32) -> list[Value]:
     """The values of an attribute among these items, commonest first. A list gives its texts.
 
     They come from the `MOST_VALUES` commonest cells.
     """
     if (column := column_of(state, name)) == CATEGORY_COLUMN:
-        cells = _category_cells(state, rows)
+        spans = state.ledger.items["categories"][rows]
+        cells = cut_out(state.ledger.categories, *bounds(spans)).data.astype(np.int64)
     else:
         cells = c.gather_cells(state.catalogue, np.array([column], np.int32), rows)
     cells, counts = np.unique(cells[cells != c.ABSENT], return_counts=True)
