@@ -121,7 +121,7 @@ def _from_number(number: float) -> float:
 
 
 def _from_text(text: str) -> float:
-    if not text.isdigit():
+    if not text[:9].isdigit():  # Python would take the ninth digit of a number for the T
         with contextlib.suppress(ValueError):
             return _micros(datetime.fromisoformat(text))
     shape = parse_shape(text.translate(_ZEROED)) if len(text) <= MAX_TIME_BYTES else Shape()
