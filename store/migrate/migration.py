@@ -225,6 +225,8 @@ class _Migration:
         """One that is damaged, or is not ours, is set aside as an updater would."""
         try:
             content = released.read_entry(entry.encoded, fields.get(b"extension", b""))
+        except MemoryError:
+            raise
         except entries.DAMAGE as error:
             record = msgspec.msgpack.encode({"cause": str(error), "data": fields})
             position = format_position(entry.position)

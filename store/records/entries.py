@@ -230,7 +230,7 @@ class Unreadable(NamedTuple):
     cause: str
 
 
-# What reading damaged bytes may raise.
+# What reading damaged bytes may raise. Arrow's `MemoryError` is among these, and is no damage.
 DAMAGE = FormatError, msgspec.MsgspecError, pa.ArrowException, KeyError, ValueError, OSError
 
 
@@ -244,7 +244,7 @@ def decode(entries: Sequence[Entry]) -> tuple[list[Change], list[Unreadable]]:
     for entry in entries:
         try:
             content = _decode(entry)
-        except NewerFormatError:
+        except (NewerFormatError, MemoryError):
             raise
         except DAMAGE as error:
             unreadable.append(Unreadable(entry, str(error)))

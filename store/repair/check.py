@@ -68,7 +68,7 @@ class Finding(NamedTuple):
 def _damage(read: Callable[[], object]) -> str | None:
     try:
         read()
-    except NewerFormatError:
+    except (NewerFormatError, MemoryError):
         raise
     except (*entries.DAMAGE, BrokenChainError) as error:
         return str(error)

@@ -2,6 +2,7 @@
 
 from itertools import count
 
+import pyarrow as pa
 import pytest
 
 from freshrank.files.importing.catalogue import import_items
@@ -17,7 +18,10 @@ from freshrank.store.jobs import Jobs
 from freshrank.store.live.write.build import Builder
 from freshrank.store.log.journal import Journal
 from freshrank.store.opening import open_store
+from freshrank.store.records import formats
+from freshrank.store.records.entries import ScenarioChange
 from freshrank.store.records.events import event_table
+from freshrank.store.records.user_attributes import UserChange
 from freshrank.store.redis.database import UnavailableError
 from freshrank.store.redis.lease import Lease, LeaseLostError
 from freshrank.store.repair.check import check, quick_findings
@@ -209,6 +213,35 @@ def test_imports_that_are_forgotten_with_lost_history_are_no_further_loss(store,
     assert (report.problems, "imported" in str(report.repaired)) == ([], False)
     load(store, tmp_path, "imported", "a")
     assert (store.items(), quick_findings(store.database)) == (["a"], [])
+
+
+def test_each_lost_table_is_named_and_can_be_given_up(store, tmp_path):
+    load(store, tmp_path, "imported:items", "a")
+    store.log.change_users([UserChange("ann", '{"plan":"gold"}', 1)])
+    store.log.append(ScenarioChange("home", "{}"))
+    store.snapshot()
+    store.client.delete(f"{KEYS}archive")
+    subjects = [problem.partition(" missing")[0] for problem in quick_findings(store.database)]
+    assert subjects == ["the catalogue is", "users' attributes are", "the scenarios are"]
+    assert check(store.database, repair=True, accept_loss=True).problems == []
+    load(store, tmp_path, "imported:items", "a")
+    assert current_catalogue(store.database)["item"].to_pylist() == ["a"]
+
+
+def test_a_want_of_memory_is_never_taken_for_damage(filled, tmp_path, monkeypatch):
+    def no_memory(_):
+        raise pa.ArrowMemoryError("malloc failed")
+
+    load(filled, tmp_path, "imported", "f")
+    capture = filled.capture()
+    with monkeypatch.context() as patch:
+        patch.setattr(formats, "from_parquet", no_memory)
+        with pytest.raises(MemoryError):
+            check(filled.database, repair=True, accept_loss=True)
+        patch.setattr(archive, "SEGMENT_ROWS", 1)  # so that a snapshot reads only the log
+        with pytest.raises(MemoryError):
+            filled.snapshot(capture)
+    assert filled.items() == [*ALL, "f"]
 
 
 def test_the_catalogue_is_read_without_the_events(filled, tmp_path, monkeypatch):
