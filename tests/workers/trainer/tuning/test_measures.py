@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
+from freshrank.models.online.tables import DAY
 from freshrank.store.live.write.build import Builder
 from freshrank.workers.evaluation.shelves import shelves
 from freshrank.workers.trainer.tuning import Live, train, validation
@@ -13,7 +14,7 @@ from freshrank.workers.trainer.tuning.measures import items
 from freshrank.workers.trainer.tuning.measures.frame import OURS, Measure, Measured
 from freshrank.workers.trainer.tuning.search import Search
 from freshrank.workers.trainer.tuning.verdict import worse_list
-from tests.workers.histories import groups
+from tests.workers.histories import groups, table
 
 
 def by_rank(split):
@@ -59,6 +60,17 @@ def test_noise_alone_hardly_ever_makes_a_list_worse(cases):
         return {"ranks": Measured(BY_RANK, users, {OURS: random.binomial(10, 0.03, cases) / 10})}
 
     assert sum(worse_list(measured(), measured()) is not None for _ in range(1000)) <= 3
+
+
+def test_a_shop_with_fewer_items_than_a_list_holds_is_measured():
+    random = np.random.default_rng(0)
+    events = table(
+        (n % 40, item, {"type": "purchase", "basket": str(n), "timestamp": DAY * (n + 1)})
+        for n in range(240)
+        for item in random.choice(8, 4, replace=False)
+    )
+    outcome = train(Builder(events), tune=False, live=None, fixed={})
+    assert outcome.rejection is None and "together" in outcome.metrics["lists"]
 
 
 def test_an_evaluation_takes_the_same_declarations(history):

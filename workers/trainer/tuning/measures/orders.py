@@ -59,7 +59,7 @@ def _together(split: Split) -> Iterator[Case]:
     """Recall, less what the same list would find in an order that was filled by chance."""
     shares = _sales(split) / max(len(split.earlier.items), 1)
     random, people = np.random.default_rng(SEED), split.state.ledger.items["people"]
-    bestsellers = range(CUTOFF + _GIVEN)  # rows are in order of popularity
+    bestsellers = range(min(CUTOFF + _GIVEN, len(shares)))  # rows are in order of popularity
     for customer, wanted in next_orders(split) if split.shopping.has_orders else ():
         known = sorted(item for item in wanted if people[item])
         if len(wanted) >= _LEAST_ORDER and len(known) >= _GIVEN:
