@@ -51,10 +51,10 @@ class Row:
     ranks: I32  # of each ranked event's item
     shown: I64  # how often each item was in a top ten
 
-    def coverage(self) -> tuple[float, list[float]]:
-        """The share of items ever in a top ten. Taking each count as Poisson gives its spread."""
-        share, absent = float(np.mean(self.shown > 0)), np.exp(-self.shown.astype(np.float64))
-        half = _Z95 * math.sqrt(np.sum(absent * (1 - absent))) / len(self.shown)
+    def coverage(self, items: int) -> tuple[float, list[float]]:
+        """The share of `items` ever in a top ten. Taking each count as Poisson gives its spread."""
+        share, absent = int(np.sum(self.shown > 0)) / items, np.exp(-self.shown.astype(np.float64))
+        half = _Z95 * math.sqrt(np.sum(absent * (1 - absent))) / items
         return share, [max(share - half, 0.0), min(share + half, 1.0)]
 
 
@@ -65,7 +65,7 @@ class Evaluation:
     events: int
     trained: int
     users: int
-    items: int
+    items: int  # with those that only the catalogue has, which no baseline knows
     ranked_users: I32  # each ranked event's user
     histories: I64  # and how many events that user had by then
     rows: list[Row]
@@ -84,7 +84,7 @@ class Evaluation:
         gains = ndcg(row.ranks)
         hr10, hr100 = (np.where(row.ranks < k, 1.0, 0.0) for k in (CUTOFF, DEPTH))
         series = {"ndcg10": gains, "hr10": hr10, "hr100": hr100}
-        coverage, spread = row.coverage()
+        coverage, spread = row.coverage(self.items)
         intervals = {name: interval(values, self.ranked_users) for name, values in series.items()}
         return {
             "name": row.name,

@@ -113,10 +113,14 @@ def test_the_command_takes_a_catalogue_and_measures_items_with_no_events(tmp_pat
     rows = grouped_events(users=10, items=40, each=10, groups=kinds)
     events.write_text("user,item\n" + "".join(f"{e['user']},{e['item']}\n" for e in rows))
     titles = [f"{kind}{n},A {kind}\n" for kind in kinds for n in range(40)]
-    items.write_text("item,title\n" + "".join(titles) + "mug0,A blue mug\n")
+    unsold = [f"rug{n},A rug\n" for n in range(1000)]
+    items.write_text("item,title\n" + "".join(titles + unsold) + "mug0,A blue mug\n")
     result = run_command("evaluate", events, "--items", items, "--json", "--report", report)
     assert result.returncode == 0, result.stderr
-    similar, shelf = json.loads(result.stdout)["shelves"]
+    figures = json.loads(result.stdout)
+    sold = len({event["item"] for event in rows}) / figures["items"]
+    assert all(0 < row["coverage"] <= sold < 0.25 for row in figures["rows"][:-1])
+    similar, shelf = figures["shelves"]
     assert similar["name"] == "similar" and similar["figure"] in report.read_text()
     assert shelf["name"] == "new_items" and shelf["label"] in report.read_text()
     assert shelf["recalls"]["Chance"] < 0.4 and shelf["recalls"]["Freshrank"] > 0.9
