@@ -22,7 +22,7 @@ from freshrank.models.ranking.score import head_table, recent_table
 from freshrank.store.live.write.writer import Writer
 from freshrank.workers.trainer.tuning.defaults import FLAT_TREND, Limits
 from freshrank.workers.trainer.tuning.holdout import Holdout
-from freshrank.workers.trainer.tuning.replay import MISSED, PAIR_WORTH, Replayed, Watcher, credit
+from freshrank.workers.trainer.tuning.replay import MISSED, Replayed, Watcher
 from freshrank.workers.trainer.tuning.verdict import evidence, probably_better
 
 DEPTH = 100
@@ -96,8 +96,7 @@ class Lists:
         self._leads[INTEREST] = -np.inf
         for n, heads in enumerate(probe.heads):
             self._leads[:, : heads.shape[1] - 1, n] = heads[:, 1:] - heads[:, :1]
-        self._is_pair, self._users = replayed.is_pair[self._events], replayed.users[self._events]
-        self._worth = np.where(self._is_pair, PAIR_WORTH, replayed.worth[self._events])
+        self._noted = replayed.take(self._events)
 
     def _ranks(self, recipe: Recipe) -> I32:
         decays, spans, leads = self._probe.decays, self._probe.spans, self._leads
@@ -111,7 +110,7 @@ class Lists:
         return np.asarray((total >= 0).sum(axis=0, dtype=np.int32))
 
     def _credits(self, recipe: Recipe) -> F64:
-        return credit(self._ranks(recipe), self._is_pair) * self._worth
+        return replace(self._noted, ranks=self._ranks(recipe)).credits()
 
     def _moves(self, recipe: Recipe, names: tuple[str, ...]) -> list[dict[str, float]]:
         if names == ("recent_decay",):
@@ -128,7 +127,7 @@ class Lists:
             ("recent_decay",),
             BLEND_WEIGHTS,
         ]
-        best = self._credits(recipe)
+        best, users = self._credits(recipe), self._noted.users
         for _ in range(_ROUNDS):
             before = recipe
             for names in axes:
@@ -136,9 +135,9 @@ class Lists:
                 for move in self._moves(start, names):
                     trial = limits.apply(replace(start, **move))  # type: ignore[arg-type]
                     credits = base if trial == start else self._credits(trial)
-                    clear = probably_better(credits - base, self._users, len(credits))
+                    clear = probably_better(credits - base, users, len(credits))
                     if trial.trend_span < start.trend_span:
-                        clear = evidence(credits - base, self._users) > _SHORTER_EVIDENCE
+                        clear = evidence(credits - base, users) > _SHORTER_EVIDENCE
                     if clear and credits.sum() > best.sum():
                         recipe, best = trial, credits
             if recipe == before:

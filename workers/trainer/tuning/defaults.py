@@ -89,14 +89,14 @@ class Limits:
     has_preferences: bool
 
     @classmethod
-    def of(cls, source: Builder | Corpus, fixed: Mapping[str, float | int]) -> "Limits":
+    def of(cls, corpus: Corpus, fixed: Mapping[str, float | int]) -> "Limits":
         kinds: dict[str, Any] = {field.name: field.type for field in fields(Recipe)}
         if unknown := sorted(set(fixed) - {*kinds, RERANK}):
             raise InvalidInputError(f"{unknown[0]} is no model setting; use {', '.join(kinds)}")
         settings = {name: kinds[name](value) for name, value in fixed.items() if name != RERANK}
         if "reg" in settings:  # it is then every row's λ
             settings.setdefault("reg_power", 0.0)
-        if (corpus := Corpus.of(source)).is_artificial:
+        if corpus.is_artificial:
             settings.setdefault("trend_span", FLAT_TREND)
         return cls(settings, corpus.has_preferences)
 

@@ -1,7 +1,6 @@
 """Noting, during a replay, the lists that each reranker can learn from."""
 
 from collections.abc import Collection
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -82,10 +81,9 @@ def untaught(holdout: Holdout, plans: Collection[str], recipe: Recipe) -> dict[s
         weights = dict.fromkeys(features, 0.0) | {"score": 1.0}
         if plan == "together" or (plan == "again" and is_repeating(ledger.counters)):
             weights |= zip(BUILT_IN[plan].features, BUILT_IN[plan].weights, strict=True)
-        rerankers[plan] = linear(quotas, **weights)
         if not (ledger.counters[t.DESCRIBED] or ledger.counters[t.VECTORS]):
-            wordless = {name: count for name, count in quotas.items() if name != "words"}
-            rerankers[plan] = replace(rerankers[plan], quotas=wordless)
+            quotas.pop("words", None)
+        rerankers[plan] = linear(quotas, **weights)
     return rerankers
 
 

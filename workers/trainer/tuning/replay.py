@@ -19,20 +19,19 @@ from freshrank.store.live.write.writer import Writer
 CUTOFF = 10
 MISSED = 1 << 20
 # A pair is right half the time by chance, so being right is worth half a hit at the top.
-PAIR_WORTH = 0.5
+_PAIR_WORTH = 0.5
 _FADE_RANK = 15
 _TICK_EVENTS = 1000
 
 
-def ndcg(ranks: Array, cutoff: int = CUTOFF) -> F64:
-    """Each event's NDCG, from its item's place in the list, counted from 0."""
-    return np.asarray((ranks < cutoff) / np.log2(ranks + 2.0))
+def ndcg(ranks: Array) -> F64:
+    """Each event's NDCG@10, from its item's place in the list, counted from 0."""
+    return np.asarray((ranks < CUTOFF) / np.log2(ranks + 2.0))
 
 
-def credit(ranks: Array, is_pair: Array) -> F64:
-    """What tuning maximises: NDCG with a soft cutoff, which is less noisy, or a pair's order."""
-    soft = 1 / (np.log2(ranks + 2.0) * (1 + (ranks / _FADE_RANK) ** 2))
-    return np.where(is_pair, ranks == 0, soft)
+def soft_ndcg(ranks: Array) -> F64:
+    """The same with a soft cutoff, which is less noisy."""
+    return np.asarray(1 / (np.log2(ranks + 2.0) * (1 + (ranks / _FADE_RANK) ** 2)))
 
 
 @dataclass(frozen=True)
@@ -44,12 +43,19 @@ class Replayed:
     worth: F64
     is_pair: Array
 
+    def take(self, events: Array) -> "Replayed":
+        return Replayed(*(column[events] for column in vars(self).values()))
+
+    def _earned(self, hits: F64) -> F64:
+        return np.where(self.is_pair, _PAIR_WORTH * (self.ranks == 0), self.worth * hits)
+
     def credits(self) -> F64:
-        return credit(self.ranks, self.is_pair) * np.where(self.is_pair, PAIR_WORTH, self.worth)
+        """Each event's part in what tuning maximises."""
+        return self._earned(soft_ndcg(self.ranks))
 
     def gains(self) -> F64:
         """Each event's part in the reported figures."""
-        return np.where(self.is_pair, PAIR_WORTH * (self.ranks == 0), self.worth * ndcg(self.ranks))
+        return self._earned(ndcg(self.ranks))
 
     def ndcg10(self) -> float:
         return float(self.worth @ ndcg(self.ranks) / (self.worth.sum() or 1.0))

@@ -14,8 +14,8 @@ from freshrank.models.ranking.plans import values_of
 from freshrank.models.ranksvm.centres import fit_top
 from freshrank.workers.trainer.fit import SEED, Cluster
 from freshrank.workers.trainer.tuning.examples import Example
-from freshrank.workers.trainer.tuning.replay import Replayed, credit
-from freshrank.workers.trainer.tuning.verdict import evidence
+from freshrank.workers.trainer.tuning.replay import Replayed, soft_ndcg
+from freshrank.workers.trainer.tuning.verdict import clearly_better
 
 LEAST_LISTS = 200
 _MOST_HITS, _MOST_HITS_A_LIST = 16_000, 12
@@ -33,8 +33,8 @@ _UNTAUGHT_SHARE = 0.1
 # The formulas for baskets know more than the score does, also far down a list, which is not taught.
 _KEPT = {"again": 0.15, "together": 0.5}
 _FOLDS = 2
-# It makes requests dearer, so it must win by this share, and by this many standard errors.
-_LEAST_GAIN, _LEAST_EVIDENCE = 0.01, 1.65
+# It makes requests dearer, so it must win by this share.
+_LEAST_GAIN = 0.01
 
 
 class Lists(NamedTuple):
@@ -122,7 +122,7 @@ def fit_reranker(
         quantiles,
         worths * shares[queries],
         queries,
-        lambda scores: credit(sampled.ranks(scores), np.zeros(len(scores), bool)),
+        lambda scores: soft_ndcg(sampled.ranks(scores)),
         C=_C,
         gamma=_GAMMA / len(used),
         centres=CENTRES,
@@ -159,15 +159,12 @@ def unseen_values(
     """Each half of the users, reranked by a fit to the other half."""
     folds = np.random.default_rng(SEED).integers(_FOLDS, size=lists.users.max() + 1)[lists.users]
     halves = [usable & (folds != fold) for fold in range(_FOLDS)]
+    fits = cluster.map(partial(fit_reranker, start, lists, kept=kept), halves)
     values = lists.untaught.copy()
-    for fold, fitted in enumerate(
-        cluster.map(partial(fit_reranker, start, lists, kept=kept), halves)
-    ):
+    for fold, fitted in enumerate(fits):
         if fitted:
-            unseen, used = (
-                folds[lists.lists] == fold,
-                list(map(start.features.index, fitted.features)),
-            )
+            unseen = folds[lists.lists] == fold
+            used = list(map(start.features.index, fitted.features))
             values[unseen] = values_of(fitted, lists.table[np.ix_(used, unseen)])
     return values
 
@@ -193,7 +190,7 @@ def train_reranker(
         plain, reranked = replayed, replace(replayed, ranks=ranks)
     total, lead = plain.gains().sum(), reranked.credits() - plain.credits()
     gain = float(reranked.gains().sum() / total - 1) if total else 0.0
-    won = gain > _LEAST_GAIN and evidence(lead, plain.users) > _LEAST_EVIDENCE
+    won = gain > _LEAST_GAIN and clearly_better(lead, plain.users)
     if won and (reranker := fit_reranker(start, lists, usable, kept)):
         return SecondStage(reranker, gain, reranked)
     return SecondStage(None, gain, replayed)

@@ -16,16 +16,16 @@ from freshrank.store.live.write.writer import Writer
 from freshrank.workers.trainer.tuning.defaults import Limits
 from freshrank.workers.trainer.tuning.examples import Collector, untaught
 from freshrank.workers.trainer.tuning.fits import Fits
-from freshrank.workers.trainer.tuning.replay import CUTOFF, credit
+from freshrank.workers.trainer.tuning.replay import CUTOFF, soft_ndcg
 from freshrank.workers.trainer.tuning.reranker import LEAST_LISTS, Lists, unseen_values
-from freshrank.workers.trainer.tuning.verdict import evidence
+from freshrank.workers.trainer.tuning.verdict import clearly_better
 
 LEAST_TARGETS = 100_000  # with fewer, the walk reads about all that there is to learn
 _REPLAYED = 5000
 # Weights, as multiples of the other heads' together. The replay lists by the middle one.
 _WEIGHTS = (0.25, 0.5, 1.0, 2.0, 4.0)
-# It makes requests and retrains dearer, so it must win by this share, and so many standard errors.
-_PRICE, _LEAST_EVIDENCE = 0.02, 1.65
+# It makes requests and retrains dearer, so it must win by this share.
+_PRICE = 0.02
 
 
 class _Trial:
@@ -67,7 +67,7 @@ class _Trial:
     def _credits(self, values: F32) -> F64:
         lists, is_hit = self._lists, self._lists.worths > 0
         ranks = lists.ranks(values + lists.additions)[is_hit]
-        return np.asarray(credit(ranks, np.zeros(len(ranks), bool)) * lists.worths[is_hit])
+        return soft_ndcg(ranks) * lists.worths[is_hit]
 
     def blended(self, recipe: Recipe) -> F64:
         """What each list earns by the score alone."""
@@ -101,8 +101,7 @@ def choose_sequence(fits: Fits, recipe: Recipe, limits: Limits, reranks: bool) -
     ours = earned(best)
     if not recipe.sequence_weight:  # else it is fixed
         theirs = earned(recipe)
-        clear = evidence(ours - theirs, users) > _LEAST_EVIDENCE
-        if not (clear and ours.sum() > (1 + _PRICE) * theirs.sum()):
+        if not (clearly_better(ours - theirs, users) and ours.sum() > (1 + _PRICE) * theirs.sum()):
             return recipe
     short = limits.apply(replace(best, walk_offers=SHORT_WALK))
     return short if reranks and earned(short).sum() >= ours.sum() else best

@@ -15,6 +15,7 @@ _CLEAR_ERRORS = 3.0
 _LEAST_EVENTS = 200
 # A step of tuning must win by _CAUTION ÷ √hits standard errors.
 _CAUTION, _MOST_CAUTION = 20.0, 1.5
+_LEAST_EVIDENCE = 1.65  # luck gives so many standard errors one time in twenty
 
 
 def evidence(differences: F64, users: I32) -> float:
@@ -31,6 +32,11 @@ def evidence(differences: F64, users: I32) -> float:
 def probably_better(differences: F64, users: I32, hits: int) -> bool:
     """Whether tuning should take a step. The fewer the hits, the more it trusts where it stands."""
     return evidence(differences, users) > min(_MOST_CAUTION, _CAUTION / math.sqrt(max(hits, 1)))
+
+
+def clearly_better(differences: F64, users: I32) -> bool:
+    """Whether a gain is sure enough for a part that makes requests dearer."""
+    return evidence(differences, users) > _LEAST_EVIDENCE
 
 
 def _clear_loss(ours: F64, theirs: F64, users: I32) -> bool:

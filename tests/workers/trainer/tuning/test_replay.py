@@ -7,6 +7,7 @@ from freshrank.store.live.write.build import Builder
 from freshrank.store.live.write.writer import Writer
 from freshrank.workers.trainer.fit import fit_model
 from freshrank.workers.trainer.tuning.blend import DEPTH, Lists, Probe
+from freshrank.workers.trainer.tuning.corpus import Corpus
 from freshrank.workers.trainer.tuning.defaults import Limits, Scale, default_recipe
 from freshrank.workers.trainer.tuning.holdout import (
     Holdout,
@@ -96,7 +97,7 @@ def test_no_user_weighs_more_than_a_few_others():
 
 def test_reordered_lists_foretell_a_real_replay_of_the_new_blend():
     events = walks(2500, DEPTH)
-    holdout, limits = held_out(events), Limits.of(Builder(events), {})
+    holdout, limits = held_out(events), Limits.of(Corpus.of(Builder(events)), {})
     past = holdout.builder
     recipe = limits.apply(default_recipe(past, Scale.of(past)))
     model, probe = fit_model(past, recipe), Probe(holdout, recipe, limits)

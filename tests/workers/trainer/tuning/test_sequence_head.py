@@ -16,6 +16,7 @@ from freshrank.store.records.items import ITEM_SCHEMA, upserts
 from freshrank.store.records.model import Model
 from freshrank.workers.trainer.fit import Cluster
 from freshrank.workers.trainer.tuning import Live, fits, sequence, training
+from freshrank.workers.trainer.tuning.corpus import Corpus
 from freshrank.workers.trainer.tuning.defaults import Limits, Scale, default_recipe
 from freshrank.workers.trainer.tuning.holdout import Holdout
 from tests.toys import event, fitted, learn, recommend
@@ -46,7 +47,8 @@ def chosen(events, reranks, **fixed):
     whole = Builder(events)
     holdout = Holdout.of(whole, share=0.2, most_replayed=1000, most_events=len(events))
     recipe = replace(default_recipe(whole, Scale.of(whole)), rank=16, iterations=3)
-    tried, limits = fits.Fits(holdout, 1, Cluster(1), lambda: None), Limits.of(whole, fixed)
+    tried = fits.Fits(holdout, 1, Cluster(1), lambda: None)
+    limits = Limits.of(Corpus.of(whole), fixed)
     return sequence.choose_sequence(tried, limits.apply(recipe), limits, reranks), tried
 
 
