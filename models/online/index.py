@@ -32,11 +32,16 @@ def youth(item: Any) -> float:
 
 
 @helper
-def length(vector: F32) -> float:
+def dot(one: F32, other: F32) -> float:
     total = np.float32(0.0)
-    for f in range(len(vector)):
-        total += vector[f] * vector[f]
-    return math.sqrt(total)
+    for f in range(len(one)):
+        total += one[f] * other[f]
+    return float(total)
+
+
+@helper
+def length(vector: F32) -> float:
+    return math.sqrt(dot(vector, vector))
 
 
 @inner

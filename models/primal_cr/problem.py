@@ -35,21 +35,6 @@ class Comparisons(NamedTuple):
     def n_users(self) -> int:
         return len(self.indptr) - 1
 
-    def of_users(self, start: int, stop: int) -> "Comparisons":
-        """The comparisons of a span of users, who are numbered from 0."""
-        indptr, pair_indptr = self.indptr[start : stop + 1], self.pair_indptr[start : stop + 1]
-        graded, explicit = slice(indptr[0], indptr[-1]), slice(pair_indptr[0], pair_indptr[-1])
-        return Comparisons(
-            self.n_items,
-            indptr - indptr[0],
-            self.items[graded],
-            self.levels[graded],
-            self.scales[graded],
-            pair_indptr - pair_indptr[0],
-            self.winners[explicit],
-            self.losers[explicit],
-        )
-
 
 def from_ratings(ratings: Any) -> Comparisons:
     """The comparisons that a CSR matrix of ratings implies."""

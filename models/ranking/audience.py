@@ -15,11 +15,11 @@ import math
 import numpy as np
 
 from freshrank.models.arrays import F32, I32, U8
-from freshrank.models.kernels.jit import helper, kernel
+from freshrank.models.kernels.jit import kernel
 from freshrank.models.online import tables as t
 from freshrank.models.online.atomics import load
 from freshrank.models.online.clock import moment, present
-from freshrank.models.online.index import TINY, length
+from freshrank.models.online.index import TINY, dot, length
 from freshrank.models.online.ledger import product_of
 from freshrank.models.online.scale import is_dislike
 
@@ -27,14 +27,6 @@ _LEAST_INTEREST, _LEAST_LIKENESS, _HORIZONS = 0.05, 0.001, 2.0
 # What a category among their `interests` gives a user: one new event, with a cosine of a half.
 STATED = math.sqrt(_LEAST_INTEREST) * (0.5**3 + _LEAST_LIKENESS)
 SEEN, DISLIKED = 1, 2
-
-
-@helper
-def _dot(one: F32, other: F32) -> float:
-    product = np.float32(0.0)
-    for f in range(len(one)):
-        product += one[f] * other[f]
-    return float(product)
 
 
 @kernel
@@ -56,7 +48,7 @@ def audience_scores(ledger: t.Ledger, factors: t.Factors, products: I32) -> tupl
         row = factors.items[item]
         own = length(row) if ledger.items[item].count else 0.0
         for n in range(len(products) if own > TINY else 0):
-            cosine = _dot(row, factors.items[products[n]]) / max(own * lengths[n], TINY)
+            cosine = dot(row, factors.items[products[n]]) / max(own * lengths[n], TINY)
             likeness[item] += max(cosine, 0.0) ** 3 / len(products)
 
     scores, marks = np.zeros(users, np.float32), np.zeros(users, np.uint8)
@@ -74,5 +66,5 @@ def audience_scores(ledger: t.Ledger, factors: t.Factors, products: I32) -> tupl
             marks[user] |= SEEN
     for user in range(users):
         if scores[user] > 0:
-            scores[user] *= math.sqrt(max(_dot(factors.users[user], mean), 0.0) + _LEAST_INTEREST)
+            scores[user] *= math.sqrt(max(dot(factors.users[user], mean), 0.0) + _LEAST_INTEREST)
     return scores, marks

@@ -72,15 +72,15 @@ def install(tables: Rerankers, learnt: Mapping[str, Reranker]) -> None:
 
 def values_of(reranker: Reranker, table: F32) -> F32:
     """What a reranker makes of each column of its features, by the code that serves."""
-    features, count = table.shape
+    features = max(len(one.features) for one in (reranker, *BUILT_IN.values()))
     tables = Rerankers(
         np.zeros(len(PLANS), t.PLAN),
-        np.zeros((len(PLANS), max(features, 2)), t.INPUT),
-        np.zeros((len(PLANS), len(reranker.centres), max(features, 2) + 2), np.float32),
+        np.zeros((len(PLANS), features), t.INPUT),
+        np.zeros((len(PLANS), len(reranker.centres), features + 2), np.float32),
     )
     install(tables, {"next": reranker})
-    values = np.empty(count, np.float32)
-    for start in range(0, count, _COLUMNS_AT_ONCE):
+    values = np.empty(table.shape[1], np.float32)
+    for start in range(0, len(values), _COLUMNS_AT_ONCE):
         some = table[:, start : start + _COLUMNS_AT_ONCE]
         padded = np.ascontiguousarray(np.pad(some, ((0, 0), (0, -some.shape[1] % WIDE))))
         values[start : start + some.shape[1]] = evaluate(pin(tables), NEXT, padded)[: some.shape[1]]

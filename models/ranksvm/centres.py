@@ -16,6 +16,7 @@ import numpy as np
 
 from freshrank.models.arrays import F32, F64, I64, Array
 from freshrank.models.kernels.threads import serial_blas
+from freshrank.models.newton import MAX_HALVINGS
 from freshrank.models.ranksvm.expansion import PAIRS_A_STEP, Expansion, descend
 from freshrank.models.ranksvm.gram import rbf
 
@@ -54,7 +55,7 @@ def _newton(gaps: F32, targets: F32) -> F64:
         moves, value = gaps @ step.astype(np.float32), _objective(w, slack)
         if -gradient @ step <= _TOLERANCE**2 * value:
             break
-        for size in 0.5 ** np.arange(20):
+        for size in 0.5 ** np.arange(MAX_HALVINGS):
             trial = slack - np.float32(size) * moves
             if _objective(w + size * step, trial) < value:
                 w, slack = w + size * step, trial

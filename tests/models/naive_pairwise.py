@@ -39,11 +39,26 @@ def ridge_ranker(margins, reg):
     return w
 
 
+def of_users(comparisons, start, stop):
+    """The comparisons of a span of users, who are numbered from 0."""
+    indptr, pairs = comparisons.indptr[start : stop + 1], comparisons.pair_indptr[start : stop + 1]
+    graded, explicit = slice(indptr[0], indptr[-1]), slice(pairs[0], pairs[-1])
+    return comparisons._replace(
+        indptr=indptr - indptr[0],
+        items=comparisons.items[graded],
+        levels=comparisons.levels[graded],
+        scales=comparisons.scales[graded],
+        pair_indptr=pairs - pairs[0],
+        winners=comparisons.winners[explicit],
+        losers=comparisons.losers[explicit],
+    )
+
+
 def triples(comparisons):
     """(users, winners, losers) of every pair, implied or explicit."""
     found = []
     for user in range(comparisons.n_users):
-        own = comparisons.of_users(user, user + 1)
+        own = of_users(comparisons, user, user + 1)
         above, below = implied_pairs(own.levels, own.scales)
         winners = np.concatenate([own.items[above], own.winners])
         losers = np.concatenate([own.items[below], own.losers])

@@ -60,7 +60,7 @@ def test_refreshing_a_user_descends_to_the_same_optimum():
     best = naive.best_users(data, b, 2.0)
     assert not best.any(axis=1).all()
     for user, row in enumerate(factors(10, 25, 6)):
-        own = data.of_users(user, user + 1)
+        own = naive.of_users(data, user, user + 1)
         said = own.items, own.levels, own.scales, own.winners, own.losers
         before = naive.objective(own, row[None], b, 2.0)
         refresh_user(row, b, *said, 2.0, 1)
@@ -91,7 +91,7 @@ def test_the_seed_decides_the_result_and_threads_do_not():
 
 def test_shards_add_up_to_the_whole():
     data = mixed(13)
-    shards = [Shard(data.of_users(*span), 4) for span in [(0, 9), (9, 9), (9, 25)]]
+    shards = [Shard(naive.of_users(data, *span), 4) for span in [(0, 9), (9, 9), (9, 25)]]
 
     users = Users(lambda method, *given: [method(shard, *given) for shard in shards])
     settings = {"rank": 4, "reg": 5.0, "iterations": 4, "seed": 0}
@@ -103,7 +103,7 @@ def test_shards_add_up_to_the_whole():
 
 @pytest.mark.parametrize("shape", [(0, 0), (0, 30), (25, 30)])
 def test_without_pairs_every_factor_is_zero(shape):
-    data = mixed(14, depth=1).of_users(0, shape[0])
+    data = naive.of_users(mixed(14, depth=1), 0, shape[0])
     none = np.empty(0, np.int32)
     data = data._replace(n_items=shape[1], pair_indptr=0 * data.indptr, winners=none, losers=none)
     a, b = batch.fit(data, rank=4, reg=1, iterations=2, seed=0)

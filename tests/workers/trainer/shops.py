@@ -15,6 +15,7 @@ from freshrank.store.records.vocabulary import KNOWN_TYPES
 from freshrank.store.redis.database import Database, DatabaseSettings
 from freshrank.store.redis.lease import Lease
 from freshrank.workers.updater.loading import Loader
+from tests.models.naive_pairwise import of_users
 from tests.toys import event, random_events
 
 
@@ -58,7 +59,7 @@ def rows_of(matrices, items):
     """What each user's rows say, whatever the order of users and of items."""
     names, pairs, found = np.array(items.column().to_pylist()), matrices.comparisons, []
     for user in range(matrices.shape[0]):
-        own = pairs.of_users(user, user + 1)
+        own = of_users(pairs, user, user + 1)
         parts = [
             (names[own.items], own.levels, own.scales),
             (names[own.winners], names[own.losers]),
