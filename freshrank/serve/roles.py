@@ -44,6 +44,7 @@ def update(settings: Settings, replica: Replica, stop: threading.Event) -> None:
     from freshrank.store.replica.metrics import Metrics
     from freshrank.workers.updater import Updater
     from freshrank.workers.updater.rounds import Rounds
+    from freshrank.workers.updater.store_watch import StoreWatch
 
     shared = "api" in settings.roles if settings.shared_memory is None else settings.shared_memory
     shared, budget = shared and not settings.memory_budget, Budget(replica)
@@ -52,8 +53,9 @@ def update(settings: Settings, replica: Replica, stop: threading.Event) -> None:
         contextlib.closing(_heartbeat("updater", settings, replica)) as heartbeat,
         embedded.shops(settings, replica) as shops,
         budget.keeping(settings.memory_budget),
+        (watch := StoreWatch(shops.database, replica.places)).running(),
     ):
-        own = replica, heartbeat, metrics, seat, shared, budget
+        own = replica, heartbeat, metrics, seat, shared, budget, watch
         Rounds(shops, lambda shop: Updater(shop, *own), heartbeat).run(stop)
 
 

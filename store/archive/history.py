@@ -1,5 +1,7 @@
 """Every event and the catalogue: stored segments, plus the part of the log after them."""
 
+import contextlib
+import time
 from collections.abc import Callable, Iterator
 from functools import cached_property
 from typing import Any, TypeVar
@@ -10,7 +12,14 @@ import pyarrow.compute as pc
 
 from freshrank.models.errors import DamagedError, FormatError
 from freshrank.store.archive.blobs import Blobs, open_blobs, read_blob
-from freshrank.store.archive.manifest import CATALOGUE, SCENARIOS, USERS, Manifest, read_manifest
+from freshrank.store.archive.manifest import (
+    CATALOGUE,
+    SCENARIOS,
+    USERS,
+    Manifest,
+    no_snapshots,
+    read_manifest,
+)
 from freshrank.store.archive.pieces import LogPiece, Piece, SegmentPiece
 from freshrank.store.archive.segments import hashes_of
 from freshrank.store.archive.span import LogSpan, read_span
@@ -26,6 +35,9 @@ from freshrank.store.records.user_attributes import USER_FORMAT
 from freshrank.store.redis.database import Database
 
 Result = TypeVar("Result")
+
+# Snapshots may waste this much of a read. After that they wait for it, or it might never end.
+MOST_WASTED_S = 10.0
 
 
 def read_catalogue(store: Blobs, manifest: Manifest, span: LogSpan, attributes: bool = True) -> Any:
@@ -106,13 +118,17 @@ def read_history(
 
     With a `kind`, the log's other entries are left out.
     """
-    manifest = read_manifest(database)
+    began = time.monotonic()
     while True:
-        try:
-            return read(History(database, manifest, kind))
-        except (BrokenChainError, DamagedError) as error:
-            if manifest == (manifest := read_manifest(database)):
-                raise FormatError(f"history is damaged: {error}; run 'freshrank check'") from None
+        is_long = time.monotonic() - began > MOST_WASTED_S
+        with no_snapshots(database) if is_long else contextlib.nullcontext():
+            manifest = read_manifest(database)
+            try:
+                return read(History(database, manifest, kind))
+            except (BrokenChainError, DamagedError) as error:
+                if manifest == read_manifest(database):
+                    problem = f"history is damaged: {error}; run 'freshrank check'"
+                    raise FormatError(problem) from None
 
 
 def current_catalogue(database: Database, attributes: bool = True) -> Any:

@@ -3,6 +3,9 @@
 It has a copy under another key. Readers fall back on that, but nothing is deleted on its word.
 """
 
+import contextlib
+import time
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import msgspec
@@ -18,6 +21,7 @@ from freshrank.store.redis.database import Database, UnavailableError
 from freshrank.store.redis.lease import Lease
 
 CATALOGUE, SCENARIOS, USERS = "catalogue", "scenarios", "users"
+_LEASE_WAIT_S = 600
 _RUN_CHECK = "nothing is deleted meanwhile; run 'freshrank check --repair'"
 
 
@@ -88,6 +92,18 @@ def require_whole(database: Database) -> tuple[Manifest, bytes]:
         if trouble or find_manifest(database).stored == stored:
             trouble = trouble or "part of the stored history is missing"
             raise DamagedError(f"{trouble}; {_RUN_CHECK}")
+
+
+@contextlib.contextmanager
+def no_snapshots(database: Database) -> Iterator[Lease]:
+    """Meanwhile the manifest stays as it is, and so does all that it names."""
+    deadline = time.monotonic() + _LEASE_WAIT_S
+    while not (lease := Lease.take(database, "archive")):
+        if time.monotonic() > deadline:
+            raise UnavailableError("a snapshot is taking very long; try again when it has ended")
+        time.sleep(0.05)
+    with lease.kept():
+        yield lease
 
 
 def swap_manifest(lease: Lease, stored: bytes, manifest: Manifest, trim_to: int = 0) -> bytes:

@@ -27,7 +27,6 @@ class Objects(ABC):
     def __init__(self, url: str) -> None:
         self.url = url
         self.refuses_writes = False  # whether one has failed since it was last probed
-        self.trouble: str | None = None  # what this process's last probe found
 
     @abstractmethod
     def put(self, name: str, data: bytes) -> None:

@@ -5,7 +5,6 @@ It holds a marker. So a store that lacks it is another one, and not one that has
 
 import functools
 import secrets
-from collections.abc import Collection
 
 from freshrank.store.archive.objects import Folder, Objects, WrongStoreError
 from freshrank.store.redis.database import DEFAULT_TENANT, Database
@@ -31,10 +30,14 @@ def name_in(digest: bytes, value: bytes | None) -> str | None:
     return value[len(digest) :].decode() if value and value.startswith(digest) else None
 
 
+def has_place(url: str, service: str) -> bool:
+    return objects_at(url).get(f"{service}/{_MARKER}") is not None
+
+
 def require_place(database: Database, service: str) -> None:
     if not (url := database.settings.store):
         raise WrongStoreError("this service keeps its history in a store; give it with --store")
-    if objects_at(url).get(f"{service}/{_MARKER}") is None:
+    if not has_place(url, service):
         raise WrongStoreError(
             f"{url} is not this service's store, since it lacks {service}/{_MARKER}; "
             "give --store the one that has its history"
@@ -74,17 +77,3 @@ def probe_store(database: Database, writing: bool = False) -> None:
             objects.put(name, secrets.token_bytes(_PROBE_BYTES))
             objects.delete([name])
             objects.refuses_writes = False
-
-
-def store_trouble(database: Database) -> str | None:
-    """What this process last found wrong with the store. It asks nobody."""
-    return objects_at(url).trouble if (url := database.settings.store) else None
-
-
-def remove_tenants(database: Database, namespaces: Collection[str]) -> None:
-    """Delete all objects of tenants that were deleted."""
-    if namespaces and (service := require_store(database)) and (url := database.settings.store):
-        objects = objects_at(url)
-        for namespace in objects.folders(service).intersection(namespaces):
-            if names := objects.names(f"{service}/{namespace}"):
-                objects.delete(sorted(names))

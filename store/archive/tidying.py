@@ -7,7 +7,7 @@ from typing import get_args
 
 from freshrank.models.errors import DamagedError
 from freshrank.store.archive.blobs import Kind
-from freshrank.store.archive.place import join_store, objects_at
+from freshrank.store.archive.ownership import Ownership
 from freshrank.store.archive.stored import ROUND, StoredBlobs
 from freshrank.store.redis.database import Database, UnavailableError
 from freshrank.store.redis.lease import Lease
@@ -27,14 +27,15 @@ def must_move(database: Database) -> bool:
 
 def tidy_store(database: Database, lease: Lease, history: Collection[bytes]) -> None:
     """Nothing is deleted if the store lacks a chunk of `history`."""
-    if not ((url := database.settings.store) and (service := join_store(database))):
+    if not (database.settings.store and (owned := Ownership.of(database))):
         return
+    owned.require()
     kinds = {name: StoredBlobs(database, name, when_full=True) for name in get_args(Kind)}
     for blobs in kinds.values():
-        blobs.move(service)
+        blobs.move(owned.service)
     number = database.script("next_round", database.now_ms(), keys=[ROUND], when_full=True)
     pointers = {name: blobs.pointers() for name, blobs in kinds.items()}
-    folder, objects = f"{service}/{database.tenant}", objects_at(url)
+    folder, objects = f"{owned.service}/{database.tenant}", owned.objects
     names = objects.names(folder)
 
     def lost(kind: Kind) -> set[bytes]:
@@ -53,3 +54,12 @@ def tidy_store(database: Database, lease: Lease, history: Collection[bytes]) -> 
         if int(database.call("GET", ROUND) or 0) < number:
             raise UnavailableError("Redis changed while the store was tidied, as in a failover")
         objects.delete(sorted(unused))
+
+
+def remove_tenants(database: Database, namespaces: Collection[str]) -> None:
+    """Delete all objects of tenants that were deleted."""
+    if namespaces and (owned := Ownership.of(database)):
+        for namespace in owned.objects.folders(owned.service).intersection(namespaces):
+            if names := owned.objects.names(f"{owned.service}/{namespace}"):
+                owned.require()
+                owned.objects.delete(sorted(names))

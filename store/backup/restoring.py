@@ -16,7 +16,7 @@ from msgspec.structs import replace
 from freshrank.models.errors import FreshrankError
 from freshrank.store.archive.blobs import Kind, keep_only, open_blobs
 from freshrank.store.archive.history import History, read_history
-from freshrank.store.archive.manifest import read_manifest
+from freshrank.store.archive.manifest import no_snapshots, read_manifest
 from freshrank.store.archive.registry import Registry
 from freshrank.store.archive.row_keys import used_blobs
 from freshrank.store.archive.stored import ROUND
@@ -32,7 +32,6 @@ from freshrank.store.records.items import deletions
 from freshrank.store.records.positions import format_position, parse_position, position_time_us
 from freshrank.store.redis.database import Database, UnavailableError
 from freshrank.store.redis.lease import Lease
-from freshrank.store.repair.check import no_snapshots
 
 # What a restore that was killed has staged goes by itself.
 _STAGED_S = 86_400

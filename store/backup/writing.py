@@ -10,7 +10,7 @@ from msgspec.structs import replace
 
 from freshrank.models.errors import DamagedError, FormatError
 from freshrank.store.archive.blobs import open_blobs, read_chunk
-from freshrank.store.archive.manifest import Manifest, read_manifest, require_whole
+from freshrank.store.archive.manifest import Manifest, no_snapshots, read_manifest, require_whole
 from freshrank.store.archive.registry import ModelRecord
 from freshrank.store.archive.row_keys import used_blobs
 from freshrank.store.backup import keys
@@ -22,7 +22,6 @@ from freshrank.store.log.facts import ORDERS, PEOPLE
 from freshrank.store.log.stream import Log
 from freshrank.store.records.positions import parse_position
 from freshrank.store.redis.database import Database, UnavailableError
-from freshrank.store.repair.check import no_snapshots
 
 _PAGES_AT_ONCE, _ENTRIES_AT_ONCE = 32, 10
 # Given the log's count of changes, it gives how many events, users and items there are.

@@ -7,6 +7,7 @@ import contextlib
 from typing import Any
 
 import redis
+import xxhash
 
 from freshrank.store.redis.database import Database
 from freshrank.store.redis.errors import CLUSTER, RefusedError
@@ -63,6 +64,14 @@ def require_durable(database: Database) -> None:
     else:
         return
     raise RefusedError(f"this Redis would {cause}. To accept that, give --allow-volatile-redis")
+
+
+def identity(database: Database) -> bytes:
+    """It differs for a copy of our keys, and after a restart or a failover."""
+    with database.client() as client:
+        number = client.get_connection_kwargs().get("db", 0)
+    place = _info(database).get("run_id"), int(number), database.settings.redis_prefix
+    return xxhash.xxh3_64_hexdigest(repr(place).encode()).encode()
 
 
 def _is_full(info: dict[str, Any]) -> bool:

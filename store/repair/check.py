@@ -5,7 +5,6 @@
 """
 
 import contextlib
-import time
 from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any, NamedTuple
@@ -22,6 +21,7 @@ from freshrank.store.archive.manifest import (
     USERS,
     Manifest,
     find_manifest,
+    no_snapshots,
     read_manifest,
     swap_manifest,
 )
@@ -37,12 +37,11 @@ from freshrank.store.records import entries
 from freshrank.store.records.columns import last_texts
 from freshrank.store.records.items import CHANGE_FORMAT
 from freshrank.store.records.user_attributes import USER_FORMAT
-from freshrank.store.redis.database import Database, UnavailableError
+from freshrank.store.redis.database import Database
 from freshrank.store.redis.lease import Lease
 from freshrank.store.repair import incidents
 from freshrank.store.repair.lost_keys import fill_hole, find_hole
 
-_LEASE_WAIT_S = 600
 _REPAIR = "run 'freshrank check --repair'"
 _ACCEPT = "restore a backup, or go on without it: 'freshrank check --repair --accept-loss'"
 _RESTORE = "restore a backup"
@@ -233,17 +232,6 @@ class Report(NamedTuple):
     problems: list[str]  # that remain, each with its remedy
     events: int | None  # in the archive
     models: int
-
-
-@contextlib.contextmanager
-def no_snapshots(database: Database) -> Iterator[Lease]:
-    deadline = time.monotonic() + _LEASE_WAIT_S
-    while not (lease := Lease.take(database, "archive")):
-        if time.monotonic() > deadline:
-            raise UnavailableError("a snapshot is taking very long; try again when it has ended")
-        time.sleep(0.05)
-    with lease.kept():
-        yield lease
 
 
 def check(database: Database, repair: bool = False, accept_loss: bool = False) -> Report:

@@ -40,6 +40,8 @@ class Replica:
         self.loading = self.run / "loading"
         # Each of these has a folder for each shop.
         self.shops, self.rescued = self.run / "shops", self.data_dir / "rescued"
+        # It has a file for each folder in a store that the replica has used.
+        self.places = self.data_dir / "places"
         self._processes = self.run / "processes"
         self._processes.mkdir(parents=True, exist_ok=True)
 

@@ -30,7 +30,7 @@ def test_a_store_that_hangs_is_reported_and_holds_up_no_event(s3, local, monkeyp
 
     for name, value in s3.env.items():
         monkeypatch.setenv(name, value)
-    monkeypatch.setattr(store_watch, "PROBE_S", 0.0)
+    monkeypatch.setattr(store_watch, "ANSWER_S", 0.1)
     monkeypatch.setattr(store_watch, "SLOW_S", 1.0)
     service = local("--store", "s3://shop/hangs", *STILL)
     service.send(grouped_events())

@@ -87,6 +87,41 @@ def test_another_store_or_none_stops_a_start_and_a_check(local, serve, tmp_path)
     assert not (tmp_path / "other").exists()
 
 
+def test_a_service_on_a_copy_of_redis_is_told_so_and_harms_nothing(local, tmp_path, monkeypatch):
+    monkeypatch.setattr(store_watch, "ANSWER_S", 0.1)
+    flags = *STILL, "--store", tmp_path / "store"
+    service = local(*flags, name="original")
+    service.send(grouped_events())
+    service.snapshot()
+    service.stop()
+    shutil.copytree(tmp_path / "original" / "redis", tmp_path / "copy" / "redis")
+    service = local(*flags, name="original")
+    service.snapshot()
+    before, copy = objects_of(tmp_path / "store"), local(*flags, name="copy")
+    copy.send(grouped_events(groups="cd"))
+    wait_for(lambda: warned(copy, "one is a copy of the other"))
+    copy.stop()
+    assert objects_of(tmp_path / "store") == before
+    assert not warned(service, "copy")
+    assert service.call("POST", "/v1/admin/check")["problems"] == []
+
+
+def test_the_folder_of_an_emptied_redis_is_named_until_it_is_deleted(
+    redis_server, local, tmp_path, monkeypatch
+):
+    monkeypatch.setattr(store_watch, "ANSWER_S", 0.1)
+    service = local("--redis-url", redis_server.url, *STILL, "--store", tmp_path / "store")
+    service.send(grouped_events())
+    service.snapshot()
+    (old,) = (tmp_path / "store").iterdir()
+    wait_for(lambda: (service.folder / "places" / old.name).exists())
+    redis_server.client.flushall()
+    wait_for(lambda: service.http.get("/v1/status").text.count(f"no erasure reaches {old},"))
+    shutil.rmtree(old)
+    wait_for(lambda: not warned(service, "no erasure reaches"))
+    assert len(service.export()) == 320
+
+
 def test_a_full_store_holds_events_back_only_when_redis_is_full_too_and_all_recovers(
     redis_server, local, tmp_path, monkeypatch
 ):
@@ -96,7 +131,7 @@ def test_a_full_store_holds_events_back_only_when_redis_is_full_too_and_all_reco
     def is_up():
         return "\nfreshrank_store_up 1.0" in service.http.get("/metrics").text
 
-    monkeypatch.setattr(store_watch, "PROBE_S", 0.0)
+    monkeypatch.setattr(store_watch, "ANSWER_S", 0.1)
     client, flags = redis_server.client, ("--redis-url", redis_server.url, "--rank", "4", *STILL)
     service = local(*flags, "--store", tmp_path / "store")
     service.send(grouped_events())

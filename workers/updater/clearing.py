@@ -11,8 +11,8 @@ from functools import partial
 from math import inf
 from typing import Any
 
-from freshrank.store.archive.place import remove_tenants
 from freshrank.store.archive.purging import rewrite_files
+from freshrank.store.archive.tidying import remove_tenants
 from freshrank.store.shop import Shops
 from freshrank.store.tenants import note_purged, unpurged
 from freshrank.workers.background import in_background

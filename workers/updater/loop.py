@@ -10,15 +10,12 @@ from math import inf
 
 from freshrank.models.errors import FormatError, FreshrankError, IncompatibleError
 from freshrank.store.archive.manifest import read_manifest
-from freshrank.store.archive.place import join_store, store_trouble
+from freshrank.store.archive.place import join_store
 from freshrank.store.live.memory import Memory, release_memory
 from freshrank.store.live.paging import NoSpaceError
 from freshrank.store.live.write.build import discarding
 from freshrank.store.log.cursor import BrokenChainError, Cursor, Raw, size_of
-from freshrank.store.log.facts import PEOPLE
 from freshrank.store.log.imported import IMPORTING
-from freshrank.store.log.journal import Journal, Place
-from freshrank.store.log.people import OF_ERASURES
 from freshrank.store.log.stream import Log
 from freshrank.store.opening import open_store
 from freshrank.store.records import entries
@@ -29,9 +26,6 @@ from freshrank.store.redis.database import UnavailableError
 from freshrank.store.redis.errors import NotOpenError
 from freshrank.store.redis.heartbeats import Presence
 from freshrank.store.repair.check import quick_findings
-from freshrank.store.repair.kept_facts import KeptFacts
-from freshrank.store.repair.lost_keys import fill_hole, find_hole
-from freshrank.store.repair.rewind import restore_lost
 from freshrank.store.replica.budget import Budget
 from freshrank.store.replica.figures import Figures
 from freshrank.store.replica.folder import Replica
@@ -44,6 +38,7 @@ from freshrank.workers.updater.alerts import RETRY_S, Alerts, Backoff
 from freshrank.workers.updater.follower import Follower
 from freshrank.workers.updater.loading import Loader
 from freshrank.workers.updater.quality import Quality
+from freshrank.workers.updater.safekeeping import AUDIT_S, Safekeeper
 from freshrank.workers.updater.snapshotting import Snapshotter
 from freshrank.workers.updater.store_watch import StoreWatch
 from freshrank.workers.updater.switching import Switcher
@@ -51,13 +46,11 @@ from freshrank.workers.updater.visitors import Sweeper
 
 log = logging.getLogger(__name__)
 
-TICK_S, AUDIT_S = 0.2, 2.0
+TICK_S = 0.2
 # The default shop watches Redis for all. Another looks only when it has a reason, and less often.
 _TENANT_TICK_S, _TENANT_AUDIT_S = 1.0, 60.0
 _BACKGROUND_POLL_S = 0.01
 LAST_SNAPSHOT_S, LONGEST_RELOAD_WAIT_S = 20.0, 60.0
-# Before entries are given up, a replica whose journal has them gets this long to put them back.
-HOLE_GRACE_S = 3 * AUDIT_S
 
 
 class Updater:
@@ -72,6 +65,7 @@ class Updater:
         seat: str,
         in_shared_memory: bool,
         budget: Budget,
+        store_watch: StoreWatch,
     ) -> None:
         settings, database, tables = shop.settings, shop.database, shop.tables
         self.shop, self._settings, self._database, self._tables = shop, settings, database, tables
@@ -82,17 +76,12 @@ class Updater:
         self._loader = Loader(database, settings.types(), folders, self._alerts.warn, budget)
         self._budget, self._backlog_to = budget, 0  # the log's count of changes, as last seen
         self._switcher = Switcher(database, tables, self._loader, self._alerts, settings.threads)
-        self._snapshots = Snapshotter(settings, database, self._alerts)
-        self._store_watch = StoreWatch(database) if shop.is_default else None
-        self.journal = Journal(database.settings.journal_bytes, tables.folder / "bookmark.json")
-        self._kept = KeptFacts(database, tables.folder / "facts.sqlite")
-        if not tables.current.exists():
-            self._kept.path.unlink(missing_ok=True)
+        self._snapshots = Snapshotter(settings, database, self._alerts, store_watch)
+        self._store_watch, rescued = store_watch, replica.rescued / shop.namespace
+        self._safe = Safekeeper(database, tables, rescued, self._alerts, heartbeat)
+        self.journal = self._safe.journal
         self._presence = Presence(database, "updater", replica.name) if shop.is_default else None
-        self._rescued, self._figures = (
-            replica.rescued / shop.namespace,
-            Figures(tables.folder, seat),
-        )
+        self._figures = Figures(tables.folder, seat)
         self._quality = Quality(self._figures, metrics if shop.is_default else None)
         self._loading = Backoff(LONGEST_RELOAD_WAIT_S)
         self._sweeper = Sweeper(settings, self._log)
@@ -100,10 +89,9 @@ class Updater:
             self._loading = copy(self._switcher.backoff)  # it may kill the process again
         self._live: Follower | None = None
         self._published: Memory | None = None
-        self._first = 0
         self._tick_s = TICK_S if shop.is_default else _TENANT_TICK_S
         self._next_tick = self._next_audit = 0.0
-        self._hole_since, self._keys_seen = inf, b""
+        self._keys_seen = b""
         # After a failure its log is left out of the read for all, which it might fail too.
         self.reads_alone = False
 
@@ -125,7 +113,7 @@ class Updater:
         keys, self._keys_seen = self._keys_seen, found.keys
         if audit := audit or found.keys < keys:
             self._next_tick = self._next_audit = 0.0
-        ours = format_position(self._first), format_position(self._live.cursor.position)
+        ours = format_position(self._safe.first), format_position(self._live.cursor.position)
         return audit or ours != (found.first.decode(), found.position.decode())
 
     def step(self) -> float:
@@ -152,7 +140,7 @@ class Updater:
 
     def _is_restored(self) -> bool:
         with contextlib.suppress(FreshrankError):
-            return 0 != Log(self._database).head().replaced == self._first
+            return 0 != Log(self._database).head().replaced == self._safe.first
         return False
 
     def crashed(self, error: Exception) -> float:
@@ -187,7 +175,7 @@ class Updater:
         elif time.monotonic() > self._next_tick:
             self._next_tick = time.monotonic() + self._tick_s
             rest_s = self._tick(live)
-            if not (self.shop.is_default or self._kept.is_busy or self._hole_since < inf):
+            if not (self.shop.is_default or self._safe.is_busy):
                 return self._rest_s(max(rest_s, self._tick_s))
         return self._rest_s(self._next_tick - time.monotonic())
 
@@ -212,15 +200,7 @@ class Updater:
         with self._heartbeat.long_steps(inf):
             self._switcher.abandon()
             server.require_usable(self._database)
-            head = open_store(self._database)
-            if head.replaced and head.replaced == self.journal.first:
-                self._forget(head.first)
-            self._rescue(head.first)
-            self._first = head.first
-            if not self._mend_log():
-                raise UnavailableError("part of the log is missing; another replica may have it")
-            if restore_lost(self._database, self.journal, self._heartbeat.beat):
-                self._kept.put_back(PEOPLE, OF_ERASURES)  # also those that the journal lacks
+            self._safe.mend_redis(open_store(self._database))
             join_store(self._database)
             with marked:
                 live = self._first_follower()
@@ -229,40 +209,12 @@ class Updater:
                     self._budget.require_room_for(state.memory.item_bytes())
             self._backlog_to = 0
             self._snapshots.changes_at_request = read_manifest(self._database).changes
-            self._kept.start(self._first, live.cursor.position)
+            self._safe.start(live.cursor.position)
             self._serve(live)
         self._alerts.warn("loading", None)
         if not self.shop.is_default:  # loading has looked at most of it, and the others wait
             self._next_audit = time.monotonic() + _TENANT_AUDIT_S
         return live
-
-    def _forget(self, first: int) -> None:
-        """A backup has replaced the log on purpose, so nothing of that is to be put back."""
-        self._kept.path.unlink(missing_ok=True)
-        self._kept = KeptFacts(self._database, self._kept.path)
-        self.journal.cut_back(Place(0, 0))
-        self.journal.first = first
-
-    def _rescue(self, first: int) -> None:
-        """Put back what Redis held before it came back empty. A whole journal does that exactly."""
-        journal, folder = self.journal, self._rescued
-        emptied = journal.first not in (0, first) and self._tables.current.exists()
-        if emptied:
-            self._alerts.warn(
-                "emptied",
-                "REDIS CAME BACK EMPTY. Its events, items and scenarios are put back from this "
-                "replica's memory, and a new model is trained. Find out why, then restart.",
-            )
-        if (emptied and not journal.is_whole) or folder.exists():
-            from freshrank.workers.updater import rescue  # it brings the readers of files
-
-            try:
-                if not folder.exists():
-                    stored = rescue.sent_again(self._database, journal)
-                    rescue.save(self._tables.state, self._kept, stored, folder)
-            except OSError as error:
-                raise NoSpaceError(f"cannot save the last copy of the events: {error}") from None
-            rescue.put_back(self._database, folder)
 
     def _first_follower(self) -> Follower:
         """After a build that failed, a snapshot of any model is better than trying that again."""
@@ -278,22 +230,9 @@ class Updater:
             self._switcher.succeeded()
         return live
 
-    def _mend_log(self) -> bool:
-        """Whether the log is whole, now."""
-        if hole := find_hole(self._database):
-            self._hole_since = min(self._hole_since, time.monotonic())
-            give_up = time.monotonic() - self._hole_since > HOLE_GRACE_S
-            known = self.journal.entries() if self.journal.first == self._first else ()
-            if not fill_hole(self._database, hole, known, give_up):
-                return False
-        self._hole_since = inf
-        return True
-
     def _serve(self, follower: Follower) -> None:
         try:
-            self.journal.catch_up(self._database, self._first, follower.cursor.position)
-            self._kept.catch_up(follower.cursor.position)
-            self._keep()
+            self._safe.catch_up(follower.cursor.position)
         except BaseException:
             follower.state.memory.discard()
             raise
@@ -306,17 +245,8 @@ class Updater:
         log.info("serving model %s with %d events", state.about.model, state.events)
 
     def _note(self, entry: Entry, raw: Raw) -> None:
-        self.journal.note(entry, raw)
-        self._kept.note(entry, raw)
+        self._safe.note(entry, raw)
         self._snapshots.log_bytes += size_of(raw)
-
-    def _keep(self) -> None:
-        try:
-            with self._heartbeat.long_steps(inf):
-                self._kept.step()
-            self._alerts.warn("facts", None)
-        except sqlite3.Error as error:
-            self._alerts.warn("facts", f"cannot write {self._kept.path} ({error}); free some space")
 
     def _publish(self, live: Follower) -> None:
         if live.state.memory is not self._published:
@@ -346,22 +276,18 @@ class Updater:
         except NotOpenError:
             with self._heartbeat.long_steps(inf):
                 head = open_store(self._database)
-        if head.first != self._first or head.position < live.state.position:
+        if head.first != self._safe.first or head.position < live.state.position:
             raise BrokenChainError("Redis lacks entries that were already applied")
         if head.position > live.state.position:
             live.fetch()
             if not live.pending:
                 live.cursor.require(head.position)
         self._backlog_to = head.changes
-        self.journal.save()
-        if self._kept.is_busy or time.monotonic() > self._next_audit:
-            self._keep()
-        if time.monotonic() > self._next_audit:
+        self._safe.step(audit := time.monotonic() > self._next_audit)
+        if audit:
             audit_s = AUDIT_S if self.shop.is_default else _TENANT_AUDIT_S
             self._next_audit = time.monotonic() + audit_s
             self._audit()
-        elif self._hole_since < inf:
-            self._mend_log()
         if self._switcher.building or self._snapshots.storing:
             return 0.0
         if self._awaits_rebuild(live):
@@ -386,15 +312,14 @@ class Updater:
         return self._snapshots.request_if_due(live.state, head)
 
     def _audit(self) -> None:
-        self._mend_log()
         risks = server.risks(self._database) if self.shop.is_default else []
         if self._alerts.log_changes(risks + quick_findings(self._database)):
             self._snapshots.backoff.cut_short()
         if self._presence:
             self._presence.announce()
-        trouble = self._store_watch.step() if self._store_watch else store_trouble(self._database)
-        self._alerts.warn("store", trouble)
-        if self._store_watch and (trouble or self._database.settings.store):
+        self._alerts.warn("store", trouble := self._store_watch.trouble)
+        if self.shop.is_default and (trouble or self._database.settings.store):
+            self._alerts.warn("abandoned", self._store_watch.abandoned)
             self._metrics.store_up.set(not trouble)
 
     def leave(self, deadline: float) -> None:
@@ -418,7 +343,5 @@ class Updater:
         with self._heartbeat.long_steps(inf):
             self._switcher.abandon()
             wait(filter(None, [self._snapshots.storing]))
-        self.journal.save()
-        with contextlib.suppress(sqlite3.Error):
-            self._kept.save()
+        self._safe.save()
         self._live = self._published = None

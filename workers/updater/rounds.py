@@ -23,7 +23,8 @@ from freshrank.workers.background import working_for
 from freshrank.workers.settings import WorkerSettings
 from freshrank.workers.updater.clearing import Clearer
 from freshrank.workers.updater.follower import ENTRIES_A_READ
-from freshrank.workers.updater.loop import AUDIT_S, LAST_SNAPSHOT_S, TICK_S, Updater
+from freshrank.workers.updater.loop import LAST_SNAPSHOT_S, TICK_S, Updater
+from freshrank.workers.updater.safekeeping import AUDIT_S
 
 log = logging.getLogger(__name__)
 

@@ -8,7 +8,6 @@ from freshrank.models.errors import NewerFormatError
 from freshrank.store.archive.compaction import TAIL_BYTES, store_ahead, store_events, store_snapshot
 from freshrank.store.archive.manifest import find_manifest, read_manifest
 from freshrank.store.archive.objects import StoreError
-from freshrank.store.archive.place import store_trouble
 from freshrank.store.archive.snapshots import Pages
 from freshrank.store.archive.tidying import must_move
 from freshrank.store.live.state import State
@@ -25,6 +24,7 @@ from freshrank.store.redis.lease import Lease, LeaseLostError
 from freshrank.workers.background import in_background, is_crowded
 from freshrank.workers.settings import WorkerSettings
 from freshrank.workers.updater.alerts import Alerts, Backoff
+from freshrank.workers.updater.store_watch import StoreWatch
 
 # Stops that are closer together than this are one rollout.
 _ROLLOUT_GAP_MS = 300_000
@@ -36,9 +36,11 @@ _LEAST_EVENT_BYTES = 8  # in the log
 
 
 class Snapshotter:
-    def __init__(self, settings: WorkerSettings, database: Database, alerts: Alerts) -> None:
+    def __init__(
+        self, settings: WorkerSettings, database: Database, alerts: Alerts, store_watch: StoreWatch
+    ) -> None:
         self._settings, self._database, self._alerts = settings, database, alerts
-        self._log, self.backoff = Log(database), Backoff()
+        self._log, self.backoff, self._store_watch = Log(database), Backoff(), store_watch
         self.storing: Future[None] | None = None
         self.changes_at_request, self._next_look = 0, 0.0
         # What the log has gained since the last request, and how much of it was archived here.
@@ -53,7 +55,7 @@ class Snapshotter:
     def on_request(self, state: State, able: bool) -> None:
         self.changes_at_request, self.deleted = state.changes, False
         self.log_bytes = self._archived_bytes = 0
-        if not able or self.storing or is_crowded() or store_trouble(self._database):
+        if not able or self.storing or is_crowded() or self._store_watch.trouble:
             return
         head = self._log.head()
         if not (lease := Lease.take(self._database, "archive")):
@@ -104,7 +106,7 @@ class Snapshotter:
 
     def request_if_due(self, state: State, head: Head) -> float:
         """Gives how long it need not be asked again, unless the log moves."""
-        if store_trouble(self._database):
+        if self._store_watch.trouble:
             self.backoff.cut_short()
             return _LOOK_AGAIN_S
         if self._is_due(state, head):
@@ -159,7 +161,7 @@ class Snapshotter:
         head = self._log.head()
         if head.snapshot == head.position or find_manifest(self._database).trouble:
             return 0
-        if store_trouble(self._database):
+        if self._store_watch.trouble:
             return 0
         # The first replica to leave others behind takes one, and says so.
         if self._database.call("PEXPIRE", "rollout", _ROLLOUT_GAP_MS):

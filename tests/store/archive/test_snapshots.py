@@ -89,11 +89,13 @@ def test_a_damaged_page_is_passed_over_and_not_used_again(filled, mend):
 
 def test_with_much_to_copy_pages_are_stored_ahead_while_learning_goes_on(filled, monkeypatch):
     class Quiet:
+        trouble = None
+
         def warn(self, _, text):
             assert text is None
 
     monkeypatch.setattr(snapshotting, "MOST_COPIED_BYTES", 1000)
-    snapshots = snapshotting.Snapshotter(WorkerSettings(), filled.database, Quiet())
+    snapshots = snapshotting.Snapshotter(WorkerSettings(), filled.database, Quiet(), Quiet())
 
     def take():
         filled.live.catch_up(asked := filled.log.request_snapshot())

@@ -2,18 +2,20 @@
 
 import itertools
 import shutil
+from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 from pydantic import ValidationError
 
 from freshrank.models.errors import DamagedError
-from freshrank.store.archive import compaction
+from freshrank.store.archive import compaction, history, ownership
 from freshrank.store.archive.blobs import open_blobs, read_blob, write_blob
 from freshrank.store.archive.manifest import read_manifest
 from freshrank.store.archive.objects import Folder, StoreError
+from freshrank.store.archive.ownership import Ownership
 from freshrank.store.archive.place import join_store
 from freshrank.store.archive.registry import Registry
-from freshrank.store.archive.tidying import tidy_store
+from freshrank.store.archive.tidying import remove_tenants, tidy_store
 from freshrank.store.live.write import capture
 from freshrank.store.records.batches import Batch
 from freshrank.store.records.entries import Erase
@@ -21,7 +23,9 @@ from freshrank.store.redis.database import DatabaseSettings
 from freshrank.store.redis.errors import RefusedError
 from freshrank.store.redis.lease import Lease
 from freshrank.store.repair.check import check
-from tests.harness import KEYS
+from tests.harness import KEYS, RedisServer, wait_for
+from tests.needs import program
+from tests.store.conftest import Store
 from tests.toys import event, random_events
 
 KINDS = "archive", "pages", "model_blobs", "import_blobs"
@@ -201,6 +205,74 @@ def test_an_old_copy_of_redis_deletes_none_of_the_history_that_came_after_it(sto
     assert objects_in(folder) == before
     store.go_back_to(new)
     assert store.items() == [*"abc"]
+
+
+@pytest.fixture
+def copy(store, folder, tmp_path):
+    """Another Redis with the same keys, on the same store."""
+    with RedisServer(program("redis-server"), tmp_path / "copy") as server:
+        (other := Store(server)).go_back_to(store.dump())
+        use(other, folder)
+        yield other
+        other.database.close()
+
+
+def test_a_copy_of_redis_deletes_nothing_while_its_original_runs(store, folder, copy, monkeypatch):
+    before = objects_in(folder)
+    copy.send("only in the copy")
+    with ThreadPoolExecutor() as pool:
+        snapshot = pool.submit(copy.snapshot)
+        wait_for(lambda: Ownership.of(store.database).is_ours() and snapshot.done())
+        with pytest.raises(StoreError, match=r"another Redis uses .* Stop the copy"):
+            snapshot.result()
+    # Not even while the original restarts.
+    monkeypatch.setattr(ownership, "_FIRST_WAIT_S", 0)
+    Ownership.of(store.database).give_up()
+    for _ in range(2):
+        with pytest.raises(StoreError, match="another Redis"):
+            remove_tenants(copy.database, ["default"])
+    assert objects_in(folder) == before
+    store.send("c")
+    store.snapshot()
+    assert store.items() == [*"abc"]
+    assert_all_is_in(folder, store)
+
+
+def test_a_copy_takes_over_from_a_redis_that_is_gone_and_keeps_it_out(
+    store, folder, copy, monkeypatch
+):
+    with monkeypatch.context() as patch:
+        patch.setattr(ownership, "_FIRST_WAIT_S", 0)
+        copy.send("c")
+        copy.snapshot()
+    assert not Ownership.of(store.database).is_ours()
+    assert Ownership.of(copy.database).is_ours()
+    with pytest.raises(StoreError, match="another Redis"):
+        tidy(store)
+    assert copy.items() == [*"abc"]
+    assert_all_is_in(folder, copy)
+
+
+def test_a_folder_that_was_given_up_is_taken_with_no_wait(store, copy):
+    Ownership.of(store.database).give_up()
+    assert Ownership.of(copy.database).is_ours()
+
+
+def test_snapshots_wait_for_a_read_that_they_have_cut_short_for_too_long(
+    store, folder, monkeypatch
+):
+    def read(found):
+        if Lease.is_free(store.database, "archive"):
+            assert len(tries) < 3, "it would never end"
+            store.send(f"new {len(tries)}")
+            store.snapshot()
+            tries.append(found)
+            monkeypatch.setattr(history, "MOST_WASTED_S", 0)
+        return sum(map(len, found.tables()))
+
+    tries = []
+    assert history.read_history(store.database, read) == 3
+    assert Lease.is_free(store.database, "archive")
 
 
 def test_a_page_that_the_store_lost_is_stored_again(store, folder):
