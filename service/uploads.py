@@ -57,9 +57,7 @@ async def import_upload(
 ) -> dict[str, Any]:
     """Check a whole file, then store the rows that are new."""
     stores: dict[Holds, Callable[..., Imported]] = {"items": import_items, "users": import_users}
-    pace = Pace(context.view, context.settings.wait_timeout_s)
-    read, store = READERS[holds], stores.get(holds, partial(import_events, after_chunk=pace))
-    settings = context.settings
+    read, settings = READERS[holds], context.settings
     limits: Any = {"max_bytes": settings.max_import_bytes, "max_id_bytes": settings.max_id_bytes}
     database = context.storage.patient_database
 
@@ -72,8 +70,11 @@ async def import_upload(
                 done = Imported(0, 0, 0, too_old=len(too_old(file, oldest)))
                 if holds == "events":
                     _compare_with_catalogue(context, file)
-            else:
+            elif store := stores.get(holds):
                 done = store(database, file)
+            else:
+                waiting = context.view, context.host.budget, settings.wait_timeout_s
+                done = import_events(database, file, Pace(*waiting, file.report.rows))
         return {
             "imported": done.rows,
             "skipped": file.report.skipped + done.already_stored + done.too_old,

@@ -24,6 +24,7 @@ from freshrank.store.log.stream import Log
 from freshrank.store.records.entries import ScenarioChange
 from freshrank.store.records.positions import parse_position
 from freshrank.store.redis.database import DEFAULT_TENANT, Database, UnavailableError
+from freshrank.store.replica.budget import Budget
 from freshrank.store.replica.folder import NotReadyError, Replica
 from freshrank.store.replica.pace import Pace
 from freshrank.store.replica.tables import LiveTables
@@ -54,7 +55,7 @@ def _import(
     path: Path,
     options: ReadOptions,
     holds: Holds,
-    pace: Pace | None = None,
+    pace_of: Callable[[int], Pace] | None = None,
 ) -> int:
     read, upsert = READERS[holds], {"items": import_items, "users": import_users}.get(holds)
     try:
@@ -71,7 +72,7 @@ def _import(
     with file:
         for line in file.report.lines():
             log.info("%s: %s", path.name, line)
-        noted = len(file.report.notes)
+        noted, pace = len(file.report.notes), pace_of and pace_of(file.report.rows)
         with progress_bar(f"Storing {path.name}") as advance:
 
             def after_chunk(share: float, position: int) -> None:
@@ -126,7 +127,7 @@ def load(settings: Settings, replica: Replica) -> None:
         pace = None
         if settings.store and "updater" in settings.roles:  # which moves the log to the store
             _persist(lambda: view.state)
-            pace = Pace(view, settings.wait_timeout_s)
+            pace = partial(Pace, view, Budget(replica), settings.wait_timeout_s)
         new_events += _import(settings, database, settings.load, options, "events", pace)
     if settings.users:
         _import(settings, database, settings.users, settings.user_options(), "users")

@@ -34,6 +34,10 @@ _USERS_SHARE = 0.25
 _START, _STOP, _FULL = 0.88, 0.84, 0.92
 _LOOK_S, _COUNT_S, _UNUSED_LOOK_S = 0.01, 0.05, 1.0
 _COUNTING_SHARE = 0.02  # of a core, while little is brought in
+# Learning an event reads tables here and there. Where those are on disk, it takes several hundred
+# times as long as a rebuild takes for each event.
+LEAST_BACKLOG, _BACKLOG_SHARE = 20_000, 0.002
+_BYTES_AN_EVENT = 100
 _LIMIT, _HAND, _RESIDENT, _ITEMS, _TABLES, _DROPPED, _READ, _FIGURES = range(8)
 _SHOWN = {
     "limit_bytes": _LIMIT,
@@ -136,6 +140,11 @@ class Budget:
     def binds(self, more_bytes: int = 0) -> bool:
         """Whether some of the tables are on disk, once they have grown by this much."""
         return 0 < _START * self.limit < self._figures[_TABLES] + more_bytes
+
+    def favours_rebuild(self, backlog: int, events: int) -> bool:
+        """Whether tables of so many events are sooner made anew than taught this many more."""
+        is_long = backlog > max(LEAST_BACKLOG, _BACKLOG_SHARE * events)
+        return is_long and self.binds(_BYTES_AN_EVENT * backlog)
 
     def keeping(self, limit: int | None) -> contextlib.AbstractContextManager[None]:
         """For the updater: meanwhile the tables are held to this limit."""

@@ -39,7 +39,7 @@ def test_an_import_keeps_pace_again_once_a_stalled_updater_moves(monkeypatch):
         state.position += clock.rate
 
     monkeypatch.setattr(pacing, "time", Stub(monotonic=lambda: clock.now, sleep=sleep))
-    pace = pacing.Pace(Stub(state=state), patience_s=5)
+    pace = pacing.Pace(Stub(state=state), Stub(binds=lambda: False), patience_s=5, rows=110)
     for position in range(10, 110, 10):
         pace(0.0, position)
     assert 5 < clock.now < 10

@@ -8,6 +8,7 @@ import re
 import tempfile
 import threading
 from pathlib import Path
+from types import SimpleNamespace as Stub
 
 import numpy as np
 import pytest
@@ -28,6 +29,7 @@ from freshrank.store.records.entries import Erase, Events, Merge
 from freshrank.store.records.events import LATEST_US, event_table, with_arrival
 from freshrank.store.records.vocabulary import KNOWN_TYPES
 from freshrank.store.replica import budget as budgets
+from freshrank.store.replica import pace as pacing
 from freshrank.store.replica.budget import Budget, BudgetError, is_on_disk
 from freshrank.store.replica.folder import Replica
 from freshrank.store.replica.tables import LiveTables
@@ -193,8 +195,8 @@ def test_a_budget_too_small_for_the_items_is_refused_with_one_that_will_do(disk,
 def test_a_long_backlog_is_left_to_a_rebuild_and_writes_are_taken_meanwhile(
     disk, local, monkeypatch
 ):
-    monkeypatch.setattr(loading, "LEAST_BACKLOG", 100)
-    monkeypatch.setattr(loading, "_BYTES_AN_EVENT", 1000)
+    monkeypatch.setattr(budgets, "LEAST_BACKLOG", 100)
+    monkeypatch.setattr(budgets, "_BYTES_AN_EVENT", 1000)
     service = local(*STILL, "--memory-budget", "1MB", "--max-lag", 50)
     service.send(first := grouped_events(users=2))
     built, go = loading.Loader._built, threading.Event()
@@ -208,6 +210,22 @@ def test_a_long_backlog_is_left_to_a_rebuild_and_writes_are_taken_meanwhile(
     assert service.settled()["events"] == len(first) + len(many) + 1
     wait_for(lambda: not service.tables.awaits_rebuild[0])
     assert service.status()["applied"] <= len(first) + 1
+
+
+@pytest.mark.parametrize(("share", "waits"), [(0.5, False), (0.99, True)])
+def test_an_import_does_not_wait_for_tables_on_disk_to_learn_much_of_it(
+    tmp_path, monkeypatch, share, waits
+):
+    def sleep(_):
+        view.state.position += 1
+
+    view = Stub(state=Stub(position=0, events=10**6), awaits_rebuild=[0])
+    monkeypatch.setattr(Budget, "binds", lambda *_: True)
+    monkeypatch.setattr(pacing, "time", Stub(monotonic=lambda: 0, sleep=sleep))
+    pace = pacing.Pace(view, Budget(Replica(tmp_path)), patience_s=5, rows=10**6)
+    for position in (10, 20):
+        pace(share, position)
+    assert view.state.position == 10 * waits
 
 
 def test_a_budget_that_nothing_could_keep_is_refused():

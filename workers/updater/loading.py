@@ -34,11 +34,6 @@ from freshrank.workers.updater.follower import Follower
 
 log = logging.getLogger(__name__)
 
-# Learning an event reads tables here and there. Where those are on disk, it takes about a hundred
-# times as long as a rebuild takes for each event.
-LEAST_BACKLOG, _BACKLOG_SHARE = 20_000, 0.01
-_BYTES_AN_EVENT = 100
-
 
 class Successor(NamedTuple):
     succession: Succession
@@ -64,9 +59,7 @@ class Loader:
     def is_overrun(self, state: State, changes: int) -> bool:
         """Whether a rebuild would reach this count of the log's changes sooner than learning."""
         backlog = changes - state.changes
-        if backlog <= max(LEAST_BACKLOG, _BACKLOG_SHARE * state.events):
-            return False
-        return bool(self.budget and self.budget.binds(_BYTES_AN_EVENT * backlog))
+        return bool(self.budget and self.budget.favours_rebuild(backlog, state.events))
 
     def load(self, threads: int | None = None, any_model: bool = False) -> Follower:
         """A follower that has caught up, and serves the active model.
