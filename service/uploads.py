@@ -1,7 +1,6 @@
 """Importing a file that was uploaded."""
 
 from collections.abc import Callable
-from functools import partial
 from typing import IO, Any
 
 from freshrank.files import ReadOptions

@@ -127,7 +127,7 @@ def load(settings: Settings, replica: Replica) -> None:
         pace = None
         if settings.store and "updater" in settings.roles:  # which moves the log to the store
             _persist(lambda: view.state)
-            pace = partial(Pace, view, Budget(replica), settings.wait_timeout_s)
+            pace = functools.partial(Pace, view, Budget(replica), settings.wait_timeout_s)
         new_events += _import(settings, database, settings.load, options, "events", pace)
     if settings.users:
         _import(settings, database, settings.users, settings.user_options(), "users")

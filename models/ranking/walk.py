@@ -38,6 +38,7 @@ _CLOSE_EVENTS, _EVENTS, _SKIPS = 48, 8, 8
 _STEPS = 4
 _NEAR_FADE, _FADE = 0.6, 0.92
 _VOTERS, _VOTES = 12, 20
+_MET, _SEEN = range(2)  # of a person: how much, and the most of their events at one place
 _STARTS = _CLOSE_ITEMS * _CLOSE_EVENTS + (_ITEMS - _CLOSE_ITEMS) * _EVENTS
 
 
@@ -110,6 +111,31 @@ def _around(events: Any, met: I64, start: Any, items: I32, gains: F32) -> tuple[
     return later, count, shared
 
 
+@helper
+def _say(people: Tally, at: int, events: float) -> float:
+    """What a person's votes weigh, if they have so many events."""
+    return float(np.float32(people.sums[at, _MET] / math.sqrt(min(events, _VOTES) + 5.0)))
+
+
+@inner
+def _voters(ledger: Ledger, people: Tally) -> tuple[I32, F32]:
+    """A person's record may be on disk, so it is read only if they could be among them."""
+    keys, (voters, least) = people.keys, empty_heap(_VOTERS)
+    for at in range(1, keys[0] + 1):
+        if keys[at] != NONE:
+            offer(voters, least, keys[at], _say(people, at, float(_VOTES)))
+    hopeful, count = np.empty(keys[0], np.int32), 0
+    for at in range(1, keys[0] + 1):
+        if keys[at] != NONE and _say(people, at, float(people.sums[at, _SEEN])) >= least[0]:
+            vectors.prefetch(address(ledger.users, 0), keys[at])
+            hopeful[count], count = at, count + 1
+    voters, weights = empty_heap(_VOTERS)
+    for at in hopeful[:count]:
+        record = ledger.users[keys[at]]
+        offer(voters, weights, keys[at], _say(people, at, float(record.count - record.idle)))
+    return best_first(voters, weights)
+
+
 @borrowing
 @inner
 def _vote(ledger: Ledger, voters: I32, weights: F32, met: Tally) -> None:
@@ -130,11 +156,11 @@ def _vote(ledger: Ledger, voters: I32, weights: F32, met: Tally) -> None:
 
 @inner
 def walk(profile: Profile, far: bool) -> Tally:
-    """The items that the walk meets. Unless it goes `far`, it starts from the last item alone."""
+    """The items that the walk meets. Only a `far` one goes from earlier items too, and votes."""
     ledger, own = profile.live.ledger, profile.met
     events, parameters, now = ledger.events, ledger.parameters[0], present(ledger)
     met = new_tally(2 * _STEPS * _STARTS + _VOTERS * _VOTES, profile.person.items, LANES)
-    people = new_tally(_STARTS, load(ledger.counters, USERS), 1)
+    people = new_tally(_STARTS, load(ledger.counters, USERS), 2)
     items = distinct_items(profile.last_items, _ITEMS if far else 1)
     starts, taken = _starts(ledger, profile.person.user, items)
     around, gains = np.empty(2 * _STEPS, np.int32), np.empty(2 * _STEPS, np.float32)
@@ -144,12 +170,13 @@ def walk(profile: Profile, far: bool) -> Tally:
         for place in range(taken[n]):
             start = events[starts[n, place]]
             prefetch_around(ledger, starts[n, min(place + 1, taken[n] - 1)], _STEPS)
-            vectors.prefetch(address(ledger.users, 0), start.user)
             age = np.float32(max(now - moment(ledger, start), 0.0) / parameters.horizon)
             weight = np.float32(scale * (0.3 + math.exp(-min(age, np.float32(20.0)))))
             later, count, shared = _around(events, own, start, around, gains)
             alike = np.float32((0.3 + shared) ** 2)
-            people.sums[enter(people, start.user), 0] += weight * fade
+            person = enter(people, start.user)
+            people.sums[person, _MET] += weight * fade
+            people.sums[person, _SEEN] = max(people.sums[person, _SEEN], np.float32(count + 1))
             both = unit(NEAR) * near + unit(WALK) * fade + unit(NEAR_ALIKE) * (near * alike)
             onward = (both + unit(FORWARD) * last + unit(NEXT_ALIKE) * (near * alike)) * weight
             for step in range(later):
@@ -158,13 +185,7 @@ def walk(profile: Profile, far: bool) -> Tally:
             for step in range(later, count):
                 _add(met, around[step], backward * gains[step])
         near, fade = near * np.float32(_NEAR_FADE), fade * np.float32(_FADE)
-
-    voters, weights = empty_heap(_VOTERS)
-    for at in range(1, people.keys[0] + 1):
-        if people.keys[at] != NONE:
-            events_of = ledger.users[people.keys[at]].count - ledger.users[people.keys[at]].idle
-            weight = np.float32(people.sums[at, 0] / math.sqrt(min(events_of, _VOTES) + 5.0))
-            offer(voters, weights, people.keys[at], weight)  # type: ignore[arg-type]
-    voters, weights = best_first(voters, weights)
-    _vote(ledger, voters, weights, met)
+    if far:
+        voters, weights = _voters(ledger, people)
+        _vote(ledger, voters, weights, met)
     return met

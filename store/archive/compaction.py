@@ -144,7 +144,7 @@ def store_events(database: Database, lease: Lease, position: int) -> None:
 
     The log is trimmed to what was archived before, so a replica may be that far behind.
     """
-    old, stored = require_whole(database)
+    old, stored = _sweep(database, lease, keep_pages=True)
     if (span := read_span(database, old.position, position)).nbytes < TAIL_BYTES // 2:
         return  # another replica has just done it
     purge_set_aside(database, span.edits.erased)

@@ -45,9 +45,8 @@ class Ownership:
                     return "denied" if denied else "claimant"
             elif (denied := denied or claimant == ours) or owner is not None:
                 objects.put(claim, ours)
-                due_ms = database.now_ms() + int(
-                    1000 * (_LATER_WAIT_S if denied else _FIRST_WAIT_S)
-                )
+                wait_s = _LATER_WAIT_S if denied else _FIRST_WAIT_S
+                due_ms = database.now_ms() + int(1000 * wait_s)
                 fields = "server", ours, "due", due_ms, "denied", "yes" if denied else ""
                 database.call("HSET", _CLAIM, *fields, when_full=True)
                 return "denied" if denied else "claimant"

@@ -7,7 +7,7 @@ import functools
 import secrets
 
 from freshrank.store.archive.objects import Folder, Objects, WrongStoreError
-from freshrank.store.redis.database import DEFAULT_TENANT, Database
+from freshrank.store.redis.database import Database
 
 SERVICE = "/store"
 _MARKER, _PROBE, _PROBE_BYTES = "README", "probe", 1 << 20
@@ -54,9 +54,10 @@ def require_store(database: Database) -> str | None:
 
 def _made_place(database: Database, url: str) -> str:
     """If Redis has lost only the folder's name, a pointer still has it."""
-    pair = database.of_tenant(DEFAULT_TENANT).call("HRANDFIELD", "archive", 1, "WITHVALUES")
-    if pair and (name := name_in(*pair)):
-        return name.partition("/")[0]
+    for key in sorted(database.names("/tenant:", "*:archive")):
+        pair = database.call("HRANDFIELD", f"/tenant:{key}", 1, "WITHVALUES")
+        if pair and (name := name_in(*pair)):
+            return name.partition("/")[0]
     objects_at(url).put(f"{(service := secrets.token_hex(6))}/{_MARKER}", _ABOUT)
     return service
 

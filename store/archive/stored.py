@@ -36,7 +36,10 @@ class StoredBlobs(RedisBlobs):
             names = [start + secrets.token_hex(8) for _ in values]
             try:
                 with ThreadPoolExecutor(_THREADS) as pool:
-                    list(pool.map(objects.put, names, (value for _, value in values)))
+                    list(pool.map(objects.put, names, contents := [value for _, value in values]))
+                    # A pointer is about to replace the only other copy.
+                    if moved and list(pool.map(objects.get, names)) != contents:
+                        raise StoreError(f"the store {objects.url} lost what it had just taken")
             except StoreError:
                 objects.refuses_writes = True
                 raise

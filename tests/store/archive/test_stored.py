@@ -112,6 +112,17 @@ def test_a_move_that_is_cut_short_at_any_object_can_be_run_again(store, tmp_path
     assert_all_is_in(folder, store)
 
 
+def test_a_move_keeps_in_redis_what_the_store_only_pretends_to_take(store, tmp_path, monkeypatch):
+    store.send("a", "b")
+    store.snapshot()
+    use(store, tmp_path / "store")
+    Ownership.of(store.database).require()
+    monkeypatch.setattr(Folder, "put", lambda *_: None)
+    with pytest.raises(StoreError, match="lost what it had just taken"):
+        tidy(store)
+    assert store.items() == ["a", "b"]
+
+
 @pytest.mark.parametrize("other", [None, "another"])
 def test_another_store_or_none_is_refused_and_never_taken_for_damage(store, folder, other):
     before = store.dump()
@@ -192,6 +203,12 @@ def test_a_redis_that_lost_the_name_of_its_folder_finds_it_again(store, folder):
     store.snapshot()
     assert len(list(folder.iterdir())) == 1
     assert_all_is_in(folder, store)
+
+
+def test_any_tenant_can_tell_the_name_of_the_folder(store, folder):
+    store.client.rename(KEYS + "archive", "freshrank:tenant:north@1:archive")
+    store.client.delete("freshrank:store")
+    assert [join_store(store.database)] == [path.name for path in folder.iterdir()]
 
 
 def test_an_old_copy_of_redis_deletes_none_of_the_history_that_came_after_it(store, folder):
