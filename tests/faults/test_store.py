@@ -116,7 +116,7 @@ def test_the_folder_of_an_emptied_redis_is_named_until_it_is_deleted(
     (old,) = (tmp_path / "store").iterdir()
     wait_for(lambda: (service.folder / "places" / old.name).exists())
     redis_server.client.flushall()
-    wait_for(lambda: service.http.get("/v1/status").text.count(f"no erasure reaches {old},"))
+    wait_for(lambda: warned(service, f"no erasure reaches {old},"))
     shutil.rmtree(old)
     wait_for(lambda: not warned(service, "no erasure reaches"))
     assert len(service.export()) == 320
