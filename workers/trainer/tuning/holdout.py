@@ -30,13 +30,15 @@ _GRADE_STEPS = 4
 
 def grade(builder: Builder, first: int = 0) -> F64:
     """The worth of a hit on each event from `first` on: its type's weight, scaled by its rating."""
-    rows, ledger = builder.rows.take(slice(first, None)), builder.outline.ledger
-    dislikes, places = judge(ledger, rows.types, rows.ratings)
-    worth = ledger.types["weight"][rows.types].astype(np.float64)
+    rows, ledger = builder.rows, builder.outline.ledger
+    types = rows.types[first:]
+    dislikes, places = judge(ledger, types.copy(), rows.ratings[first:].copy())
+    worth = ledger.types["weight"][types].astype(np.float64)
     if (rated := ~np.isnan(places)).any():
         gains = 2.0 ** (_GRADE_STEPS * np.clip(places[rated].astype(np.float64), 0.0, 1.0)) - 1
         worth[rated] *= gains / gains.mean()
-    return np.asarray(worth * (~dislikes & (rows.overs == t.NONE)))
+    worth *= ~dislikes & (rows.overs[first:] == t.NONE)
+    return np.asarray(worth)
 
 
 def fair(worth: F64, users: I32) -> F64:

@@ -148,7 +148,7 @@ def train(
     if tries_sequence:
         chosen = choose_sequence(fits, scale.carry(recipe, sampled), limits, "next" in plans)
         recipe = replace(chosen, reg=recipe.reg, taste_reg=recipe.taste_reg)
-    validation = Validation(holdout, fits, shopping, threads, cluster, tick, shown, is_sample)
+    validation = Validation(fits, shopping, tick, shown, is_sample)
     rival = scale.carry(live.recipe, sampled) if live else None
     validated = validation.run(scale.carry(recipe, sampled), rival, limits, plans)
     if validated.worse_list and live and rival and limits.apply(live.recipe) == live.recipe:

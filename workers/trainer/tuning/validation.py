@@ -9,12 +9,11 @@ from freshrank.models.online.recipe import Recipe, Reranker
 from freshrank.store.live.state import State
 from freshrank.store.live.write.impressions import Spool
 from freshrank.store.live.write.writer import Writer
-from freshrank.workers.trainer.fit import Cluster
 from freshrank.workers.trainer.tuning.baskets import Shopping
 from freshrank.workers.trainer.tuning.defaults import Limits
 from freshrank.workers.trainer.tuning.examples import Collector, untaught
 from freshrank.workers.trainer.tuning.fits import Fits
-from freshrank.workers.trainer.tuning.holdout import Holdout, grade
+from freshrank.workers.trainer.tuning.holdout import grade
 from freshrank.workers.trainer.tuning.measures import MEASURES
 from freshrank.workers.trainer.tuning.measures.frame import OURS, Measured, Split, take
 from freshrank.workers.trainer.tuning.replay import Replayed, Trending, replay
@@ -75,20 +74,17 @@ class Validated:
 class Validation:
     """Fits recipes to a holdout's past. `tick` gets the share of the validation that is done."""
 
-    holdout: Holdout
     fits: Fits
     shopping: Shopping
-    threads: int | None
-    cluster: Cluster
     tick: Callable[[float], None]
     impressions: Spool | None = None  # if a reranker is to learn from them
     sample: bool = False  # the holdout has only some of the users
 
     def _measure(self, state: State) -> dict[str, Measured]:
-        holdout, past = self.holdout, self.holdout.builder
+        holdout, past = self.fits.holdout, self.fits.holdout.builder
         later = Writer(state, past.types).encode(holdout.slice).take(holdout.any_worth > 0)
         liked = grade(past) > 0
-        earlier = past.rows.take(slice(None) if liked.all() else liked)
+        earlier = past.rows if liked.all() else past.rows.take(liked)
         split = Split(state, earlier, later, self.shopping, _MOST_CUSTOMERS, rivals=False)
         return take(MEASURES, split)
 
@@ -99,9 +95,9 @@ class Validation:
         lists: dict[str, Measured] = {}
         model = self.fits.model(recipe)
         plans = collector.examples if collector else ()
-        replayed = self.holdout.replay(
-            replace(model, rerankers=untaught(self.holdout, plans, recipe)),
-            self.threads,
+        replayed = self.fits.holdout.replay(
+            replace(model, rerankers=untaught(self.fits.holdout, plans, recipe)),
+            self.fits.threads,
             before=lambda state: lists.update(self._measure(state)),
             watcher=collector,
             tick=lambda share: self.tick(start + 0.3 * share),
@@ -119,7 +115,7 @@ class Validation:
 
         `plans` names the rerankers to teach.
         """
-        holdout, past = self.holdout, self.holdout.builder
+        holdout, past = self.fits.holdout, self.fits.holdout.builder
         untrained = past.state(None, trend_time=past.clock.trend_time(recipe.trend_span))
         trending = replay(untrained, past, holdout.slice, holdout.worth, watcher=Trending())
         del untrained  # its tables would stand beside those of every later replay
@@ -127,6 +123,8 @@ class Validation:
         while True:
             collector = Collector(holdout, plans, self.shopping.repeats_baskets)
             first, lists = self._replay(recipe, 0.2, collector if plans else None)
+            noted = collector.examples
+            del collector  # and with it the replay's tables
             if recipe == live:
                 rival, live_lists = first, lists
             more = limits.apply(replace(recipe, trend_weight=recipe.trend_weight * _MORE_TREND))
@@ -136,15 +134,15 @@ class Validation:
         stages = {}
         for plan, start in untaught(holdout, plans, recipe).items():
             self.tick(0.5)
-            examples = collector.examples.pop(plan)
-            stages[plan] = train_reranker(plan, start, examples, first, self.cluster)
+            examples = noted.pop(plan)
+            stages[plan] = train_reranker(plan, start, examples, first, self.fits.cluster)
         if live and not rival:
             rival, live_lists = self._replay(live, 0.7)
         served = stages["next"].replayed if "next" in stages else first
         if self.impressions and len(holdout.slice):
             model = self.fits.model(recipe)
             tick, others = partial(self.tick, 0.7), _taught(stages)
-            lesson = Lesson(holdout, self.impressions, self.sample, model, self.threads, tick)
-            stages |= lesson.teach(others, served, self.cluster) if model.is_finite() else {}
+            lesson = Lesson(holdout, self.impressions, self.sample, model, self.fits.threads, tick)
+            stages |= lesson.teach(others, served, self.fits.cluster) if model.is_finite() else {}
         at_floors, worse = limits.blend_is_free and more == recipe, worse_list(lists, live_lists)
         return Validated(recipe, served, stages, trending, rival, at_floors, lists, worse)
