@@ -2,7 +2,8 @@
 
 Two services, each on a Redis under Sentinel, share most of them. Meanwhile a third, on a plain URL,
 has its Redis killed or replaced, and a fourth, with the embedded server, has its processes killed.
-So has a fifth, whose store is on an S3 server that is killed, paused and filled in turn.
+So has a fifth, whose store is on an S3 server that is killed, paused and filled in turn. It has
+a memory budget that its tables outgrow, so TMPDIR must be on a disk.
 Each has three tenants that stay. At every fault another is made or restored, and one is deleted.
 """
 
@@ -55,7 +56,8 @@ def report(title: str, audit: driver.Audit) -> bool:
 
 def run_on_s3(folder: Path, seed: int, faults: int, **options: Any) -> driver.Audit:
     with S3Server(folder / "s3") as server:
-        return driver.run_with_store(server, folder / "data", seed, faults, **options)
+        flags = "--memory-budget", "2MB"
+        return driver.run_with_store(server, folder / "data", seed, faults, flags=flags, **options)
 
 
 def main() -> None:

@@ -251,10 +251,10 @@ def run(folder, seed, faults, **options):
         return Run(service, seed).go(faults, **options)
 
 
-def run_with_store(s3, folder, seed, faults, kills=TARGETS, **options):
+def run_with_store(s3, folder, seed, faults, kills=TARGETS, flags=(), **options):
     """Faults of an S3 server, among kills. In the end Redis holds no blob, and S3 no stray."""
     path = f"run-{seed}"
-    with Service(folder, "--store", f"s3://shop/{path}", *FLAGS, env=s3.env) as service:
+    with Service(folder, "--store", f"s3://shop/{path}", *FLAGS, *flags, env=s3.env) as service:
         audit = Run(service, seed, s3=s3, kills=kills).go(faults, **options)
         wait_for(lambda: holds_just_what_is_named(s3, path, service), 200, "a tidy store")
         return audit
