@@ -1,6 +1,7 @@
 """A memory budget sends users to disk, and changes nothing else."""
 
 import gc
+import json
 import mmap
 import os
 import random
@@ -16,6 +17,7 @@ import pytest
 from freshrank.models.online import tables as t
 from freshrank.models.online.ledger import user_events
 from freshrank.settings import Settings
+from freshrank.store.archive import compaction
 from freshrank.store.live import paging
 from freshrank.store.live.memory import Memory
 from freshrank.store.live.read.status import cache_errors
@@ -33,8 +35,8 @@ from freshrank.store.replica import pace as pacing
 from freshrank.store.replica.budget import Budget, BudgetError, is_on_disk
 from freshrank.store.replica.folder import Replica
 from freshrank.store.replica.tables import LiveTables
-from freshrank.workers.updater import loading
-from tests.harness import STILL, grouped_events, wait_for
+from freshrank.workers.updater import loading, snapshotting
+from tests.harness import KEYS, STILL, grouped_events, wait_for
 from tests.toys import event, random_events, recommend
 
 USERS, ITEMS = 150, 60
@@ -210,6 +212,32 @@ def test_a_long_backlog_is_left_to_a_rebuild_and_writes_are_taken_meanwhile(
     assert service.settled()["events"] == len(first) + len(many) + 1
     wait_for(lambda: not service.tables.awaits_rebuild[0])
     assert service.status()["applied"] <= len(first) + 1
+
+
+def test_an_import_that_is_left_to_a_rebuild_passes_through_redis(
+    disk, redis_server, local, monkeypatch
+):
+    monkeypatch.setattr(budgets, "LEAST_BACKLOG", 100)
+    monkeypatch.setattr(budgets, "_BYTES_AN_EVENT", 10_000)
+    for module in (compaction, snapshotting):
+        monkeypatch.setattr(module, "TAIL_BYTES", 1000)
+    flags = "--redis-url", redis_server.url, "--store", disk / "store", "--memory-budget", "1MB"
+    service, client = local(*STILL, *flags), redis_server.client
+
+    def archived():
+        manifest = json.loads(client.get(KEYS + "manifest") or '{"segments": []}')
+        return sum(segment["rows"] for segment in manifest["segments"])
+
+    client.set(KEYS + "importing", 1)  # as an import does for as long as it runs
+    for n in range(1, 4):
+        assert service.http.post("/v1/events", json=grouped_events(seed=n)).status_code == 202
+        wait_for(lambda n=n: archived() == 320 * n)
+    assert (client.xlen(KEYS + "log"), service.status()["events"]) == (2, 0)
+    client.delete(KEYS + "importing")
+    assert service.settled()["events"] == 960
+    service.send({"user": "late", "item": "a1"})
+    assert service.status()["applied"] == 1
+    wait_for(lambda: archived() >= 960 and json.loads(client.get(KEYS + "manifest"))["snapshots"])
 
 
 @pytest.mark.parametrize(("share", "waits"), [(0.5, False), (0.99, True)])

@@ -36,7 +36,8 @@ class Follower:
 
     Some entries cannot be applied in place, such as a new model. They make it `outdated`, which
     asks for another state. It goes on learning until that is ready. If it is `worn`, that state
-    must be built from history. It holds `lock` while it changes its own.
+    must be built from history. It holds `lock` while it changes its own. Once it `skims`, it only
+    reads the log, and leaves all changes to that state.
     """
 
     def __init__(self, database: Database, state: State, types: TypeTable) -> None:
@@ -45,6 +46,7 @@ class Follower:
         self._log, self._writer = Log(database), Writer(state, types)
         self.state, self.worn, self.lock = state, self._writer.types_differ(), threading.Lock()
         self.activations = 0  # of other models, since this state's own
+        self.skims = False
         self.cursor = Cursor(database, state.position)
         self.pending: deque[Change] = deque()
         self._unreadable: list[Unreadable] = []
@@ -66,6 +68,10 @@ class Follower:
             self._log.set_aside(self._unreadable[-1])
             log.error("set aside log entry %s: %s", format_position(entry.position), cause)
             self._unreadable.pop()
+
+    def skim(self) -> None:
+        self.skims = self.worn = True
+        self.pending.clear()
 
     def apply_next(self) -> Change:
         """Apply the first pending change. With no space for it, it stays pending."""

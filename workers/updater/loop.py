@@ -158,7 +158,8 @@ class Updater:
         if self.reads_alone or live.cursor.delivered:
             live.fetch()
             self.reads_alone = False
-        while not self._awaits_rebuild(live) and live.pending:
+        self._skim_if_overrun(live)
+        while live.pending:
             with self._tables.writing():
                 change = live.apply_next()
                 self._publish(live)
@@ -167,7 +168,6 @@ class Updater:
         if building and building.done():
             if built := self._switcher.finish(live):
                 self._serve(built)
-                self._snapshots.note_unread(built.state.changes - live.state.changes)
                 changes = min(self._snapshots.changes_at_request, live.state.changes - 1)
                 self._snapshots.changes_at_request = changes
         elif storing and storing.done():
@@ -179,17 +179,18 @@ class Updater:
                 return self._rest_s(max(rest_s, self._tick_s))
         return self._rest_s(self._next_tick - time.monotonic())
 
-    def _awaits_rebuild(self, live: Follower) -> bool:
-        """Whether it leaves its pending changes, and all after them, to a rebuild."""
-        awaits = False
-        if live.pending and not self._switcher.backoff.failures:
+    def _skim_if_overrun(self, live: Follower) -> None:
+        """Leave its pending changes, and all after them, to a rebuild if that is quicker."""
+        if live.skims:
+            live.skim()
+        elif live.pending and not self._switcher.backoff.failures:
             changes = max(self._backlog_to, live.pending[-1].last.changes)
-            awaits = self._loader.is_overrun(live.state, changes)
-        self._tables.awaits_rebuild[0] = awaits
-        return awaits
+            if self._loader.is_overrun(live.state, changes):
+                live.skim()
+        self._tables.awaits_rebuild[0] = live.skims
 
     def _rest_s(self, longest_s: float) -> float:
-        if self.cursor is None and not (self._live and self._tables.awaits_rebuild[0]):
+        if self.cursor is None:
             return 0.0
         return (
             _BACKGROUND_POLL_S if self._switcher.building or self._snapshots.storing else longest_s
@@ -276,9 +277,9 @@ class Updater:
         except NotOpenError:
             with self._heartbeat.long_steps(inf):
                 head = open_store(self._database)
-        if head.first != self._safe.first or head.position < live.state.position:
-            raise BrokenChainError("Redis lacks entries that were already applied")
-        if head.position > live.state.position:
+        if head.first != self._safe.first or head.position < live.cursor.position:
+            raise BrokenChainError("Redis lacks entries that were already read")
+        if head.position > live.cursor.position:
             live.fetch()
             if not live.pending:
                 live.cursor.require(head.position)
@@ -290,12 +291,9 @@ class Updater:
             self._audit()
         if self._switcher.building or self._snapshots.storing:
             return 0.0
-        if self._awaits_rebuild(live):
-            # During an import, each rebuild waits until history has grown by half.
-            is_due = 2 * (head.changes - live.state.changes) > live.state.events
-            if not is_due and self._database.call("EXISTS", IMPORTING):
-                return self._snapshots.request_if_due(live.state, head)
-            live.worn = True
+        if live.skims and self._database.call("EXISTS", IMPORTING):
+            self._snapshots.archive_import(live.cursor.position)
+            return 0.0
         if live.outdated:
             self._switcher.start(live)
             return 0.0
@@ -329,7 +327,7 @@ class Updater:
             if self._live and time.monotonic() < deadline:
                 if presence:
                     presence.withdraw()
-                asked = self._snapshots.request_last()
+                asked = 0 if self._live.skims else self._snapshots.request_last()
                 while asked and self._log.head().snapshot < asked and time.monotonic() < deadline:
                     self.reads_alone = True
                     time.sleep(min(self._step(), _BACKGROUND_POLL_S))

@@ -32,7 +32,6 @@ _LOOK_AGAIN_S = 3.0
 MOST_COPIED_BYTES = 128 << 20
 # A snapshot costs more the longer history is, so the log may then grow by this much for each event.
 _LOG_BYTES_AN_EVENT = 4
-_LEAST_EVENT_BYTES = 8  # in the log
 
 
 class Snapshotter:
@@ -47,10 +46,6 @@ class Snapshotter:
         self.log_bytes = self._archived_bytes = 0
         self.deleted = False  # whether events were deleted since the last request
         self._ahead_of: int | None = None  # the snapshot after which we have stored pages ahead
-
-    def note_unread(self, events: int) -> None:
-        """A rebuild has taken these from the log, in place of the follower."""
-        self.log_bytes += _LEAST_EVENT_BYTES * events
 
     def on_request(self, state: State, able: bool) -> None:
         self.changes_at_request, self.deleted = state.changes, False
@@ -73,7 +68,7 @@ class Snapshotter:
             else:
                 store_ahead(self._database, lease, pages_of(state))
 
-    def _archive_import(self, position: int) -> None:
+    def archive_import(self, position: int) -> None:
         """Keep the log short while snapshots wait for the end of a file.
 
         It has the import's own priority, or on a busy machine it would fall ever further behind.
@@ -84,8 +79,10 @@ class Snapshotter:
                 store_events(self._database, lease, position)
 
         if (
-            self.backoff.over
-            and not is_crowded()
+            self._database.settings.store
+            and self.log_bytes - self._archived_bytes >= TAIL_BYTES
+            and self.backoff.over
+            and not (is_crowded() or self._store_watch.trouble)
             and (lease := Lease.take(self._database, "archive"))
         ):
             self._archived_bytes = self.log_bytes
@@ -114,9 +111,8 @@ class Snapshotter:
                 self._log.request_snapshot()
             return _LOOK_AGAIN_S
         if self._database.settings.store and self.log_bytes >= TAIL_BYTES:
-            unarchived = self.log_bytes - self._archived_bytes
-            if unarchived >= TAIL_BYTES and self._database.call("EXISTS", IMPORTING):
-                self._archive_import(state.position)
+            if self._database.call("EXISTS", IMPORTING):
+                self.archive_import(state.position)
             return _LOOK_AGAIN_S
         left_s = self._left_s(head)
         new = state.changes - self.changes_at_request
