@@ -47,9 +47,11 @@ def checked_tenant(name: str) -> str:
 class Client:
     def __init__(self, url: str, key: str | None, tenant: str | None = None) -> None:
         self._url = (url if "://" in url else f"http://{url}").rstrip("/")
-        self._headers = {b"Authorization": b"Bearer " + key.strip().encode()} if key else {}
+        headers = {b"Authorization": b"Bearer " + key.strip().encode()} if key else {}
         if tenant is not None:
-            self._headers[HEADER.encode()] = checked_tenant(tenant).encode()
+            headers[HEADER.encode()] = checked_tenant(tenant).encode()
+        # Reading the certificates for each poll would take a tenth of a core.
+        self._always: dict[str, Any] = {"headers": headers, "verify": httpx.create_ssl_context()}
 
     @contextlib.contextmanager
     def stream(
@@ -58,7 +60,7 @@ class Client:
         timeout = httpx.Timeout(timeout_s, connect=5)
         try:
             with httpx.stream(
-                method, self._url + path, headers=self._headers, timeout=timeout, **options
+                method, self._url + path, timeout=timeout, **self._always, **options
             ) as response:
                 if not response.is_success:
                     kind = _BusyError if response.status_code == 503 else FreshrankError
