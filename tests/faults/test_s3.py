@@ -2,10 +2,12 @@
 
 import pytest
 
+from freshrank.store.archive.bucket import Bucket
+from freshrank.store.archive.objects import StoreError, WrongStoreError
 from freshrank.workers.updater import store_watch
 from tests.faults import driver
 from tests.faults.store_faults import STORE_FAULTS
-from tests.harness import STILL, grouped_events, wait_for
+from tests.harness import STILL, free_port, grouped_events, wait_for
 from tests.s3 import S3Server
 
 
@@ -22,6 +24,36 @@ def test_a_wrong_login_stops_the_start(s3, serve):
     assert refused.process.wait(200) == 1
     assert "refuses us (SignatureDoesNotMatch); check AWS_ACCESS_KEY_ID" in refused.log()
     assert "not-the-secret" not in refused.log()
+
+
+@pytest.mark.parametrize(
+    ("bucket", "changes", "kind", "words"),
+    [
+        ("missing", {}, WrongStoreError, "(NoSuchBucket); make the bucket"),
+        (
+            "shop",
+            {"ENDPOINT_URL": "http://{closed}"},
+            StoreError,
+            "http://{closed} does not answer",
+        ),
+        ("shop", {"ENDPOINT_URL": "{closed}"}, WrongStoreError, "must be like https://host:port"),
+        ("shop", {"ACCESS_KEY_ID": "key\n"}, WrongStoreError, "may hold a line break"),
+        ("shop", {"ACCESS_KEY_ID": None, "SECRET_ACCESS_KEY": None}, WrongStoreError, "no login"),
+    ],
+)
+def test_a_mistake_in_the_variables_is_named(s3, monkeypatch, bucket, changes, kind, words):
+    closed = f"127.0.0.1:{free_port()}"
+    for name, value in (s3.env | {"AWS_METADATA_ENDPOINT": f"http://{closed}"}).items():
+        monkeypatch.setenv(name, value)
+    for name, value in changes.items():
+        if value is None:
+            monkeypatch.delenv(f"AWS_{name}")
+        else:
+            monkeypatch.setenv(f"AWS_{name}", value.format(closed=closed))
+    with pytest.raises(StoreError) as raised:
+        Bucket(f"s3://{bucket}/mistakes").get("object")
+    assert raised.type is kind
+    assert words.format(closed=closed) in str(raised.value)
 
 
 def test_a_store_that_hangs_is_reported_and_holds_up_no_event(s3, local, monkeypatch):

@@ -159,18 +159,21 @@ def test_a_snapshot_may_replace_segments_while_workers_read(there, server, tmp_p
     assert [name for name, _ in calls].count("_open") == 4
 
 
+@pytest.mark.parametrize("theirs", ["missing", "refusing"])
 def test_workers_that_lack_the_store_leave_this_machine(
-    dask, server, tmp_path, monkeypatch, caplog
+    dask, server, tmp_path, monkeypatch, caplog, theirs
 ):
+    (tmp_path / "refusing").touch()
     database = busy_shop(server, tmp_path / "store")
     real = shards.History.pieces
 
     def pieces(history):
-        return (replace(piece, url=str(tmp_path)) for piece in real(history))
+        return (replace(piece, url=str(tmp_path / theirs)) for piece in real(history))
 
     monkeypatch.setattr(shards.History, "pieces", pieces)
     assert run_job(dask.address, 1, partial(fit, database)) == fit_here(database)
     assert "give each the store's folder" in caplog.text
+    assert "lost shard" not in caplog.text
 
 
 def meet(paths):

@@ -13,6 +13,7 @@ from typing import Any, TypeVar
 from freshrank.models.errors import DamagedError
 from freshrank.models.shards import ShardLostError
 from freshrank.store.archive.history import History, read_history
+from freshrank.store.archive.objects import StoreError, WrongStoreError
 from freshrank.store.archive.pieces import Piece
 from freshrank.store.records.texts import Texts
 from freshrank.store.records.vocabulary import TypeTable
@@ -29,6 +30,13 @@ Call = tuple[Any, ...]  # a function of a `Desk`, and its other arguments
 
 # A smaller shard would say too little about the history's order and pace.
 LEAST_EVENTS_A_SHARD = 50_000
+
+
+def _unreadable(error: Exception) -> ClusterError:
+    return ClusterError(
+        f"a worker cannot read history ({error}); "
+        "give each the store's folder at the same path, or AWS's variables"
+    )
 
 
 def _open(desk: Desk, number: int, types: TypeTable) -> None:
@@ -72,7 +80,10 @@ class DaskShards:
             del self._actors[number]
             self._losses[number] += 1
             cause = repr(error)[:300]
-            if self._losses[number] >= ATTEMPTS:
+            is_last = self._losses[number] >= ATTEMPTS
+            if isinstance(error, StoreError) and (is_last or isinstance(error, WrongStoreError)):
+                raise _unreadable(error)
+            if is_last:
                 raise ClusterError(f"a shard was lost {ATTEMPTS} times, last with {cause}")
             log.warning("Dask lost shard %d, which is read again: %s", number, cause)
         return answers
@@ -94,10 +105,7 @@ class DaskShards:
             except DamagedError as error:
                 if history.is_outdated():
                     raise  # for `read_history`, which starts again
-                raise ClusterError(
-                    f"a worker cannot read history ({error}); "
-                    "give each the store's folder at the same path, or AWS's variables"
-                ) from None
+                raise _unreadable(error) from None
 
     def _restore(self) -> None:
         while lost := [number for number in self._numbers if number not in self._actors]:
