@@ -12,9 +12,10 @@ from pathlib import Path
 from freshrank import logs
 from freshrank.models.errors import FreshrankError
 from freshrank.serve import embedded
+from freshrank.serve.copy_guard import note_folder
 from freshrank.settings import Settings
 from freshrank.store.archive.manifest import find_manifest
-from freshrank.store.archive.place import join_store, probe_store
+from freshrank.store.archive.place import join_store, note_url, probe_store
 from freshrank.store.redis.errors import RefusedError, UnavailableError
 from freshrank.store.redis.server import require_durable, require_usable
 from freshrank.store.replica.folder import Replica
@@ -105,13 +106,17 @@ def make_contact(settings: Settings, replica: Replica) -> None:
             try:
                 if settings.store:
                     find_manifest(database)  # which refuses a newer format before any write
-                join_store(database)
+                service = join_store(database)
                 break
             except RefusedError:
                 raise
             except UnavailableError:
                 time.sleep(_STORE_RETRY_S)
         try:
+            if service and settings.store:
+                log.info("history is kept in %s/%s", settings.store, service)
+                note_folder(replica, settings.store, service)
+                note_url(database, settings.store)
             probe_store(database, writing=True)
         except RefusedError:
             raise
@@ -127,7 +132,7 @@ def stop_on_sigterm() -> threading.Event:
 
 def as_process(role: str, settings: Settings, play: Callable[[], None]) -> int:
     """Play a role until it ends, and give the exit status."""
-    logs.set_up(settings, role)
+    logs.set_up(settings, "serve" if role == "contact" else role)
     if role in WORKERS:
         # When memory runs out, Linux is to kill a worker, and leave the API and Redis alone.
         with contextlib.suppress(OSError):

@@ -18,6 +18,7 @@ from freshrank import demo
 from freshrank.models.errors import FreshrankError, InvalidInputError
 from freshrank.models.kernels.threads import cpu_limit
 from freshrank.serve import compiled, embedded, roles, warm
+from freshrank.serve.copy_guard import refuse_copy
 from freshrank.serve.memory_guard import MemoryGuard, resident_bytes
 from freshrank.serve.process import STOP_SIGNALS, Process
 from freshrank.serve.programs import Server, choose_server
@@ -107,6 +108,8 @@ class Supervisor:
         owner = "updater" in self._roles
         lock = self._lock() if owner else None
         if owner and not settings.redis_url:
+            if settings.store:
+                refuse_copy(replica, settings.store)
             self._server = choose_server(embedded.folder_of(replica), settings.embedded_server)
         self._listener = _bind(settings.host, settings.port) if "api" in self._roles else None
         for number in STOP_SIGNALS:

@@ -20,6 +20,7 @@ from freshrank.store.archive.manifest import (
     no_snapshots,
     read_manifest,
 )
+from freshrank.store.archive.ownership import Ownership
 from freshrank.store.archive.pieces import LogPiece, Piece, SegmentPiece
 from freshrank.store.archive.segments import hashes_of
 from freshrank.store.archive.span import LogSpan, read_span
@@ -127,6 +128,8 @@ def read_history(
                 return read(History(database, manifest, kind))
             except (BrokenChainError, DamagedError) as error:
                 if manifest == read_manifest(database):
+                    if owned := Ownership.of(database):
+                        owned.refuse_if_denied()
                     problem = f"history is damaged: {error}; run 'freshrank check'"
                     raise FormatError(problem) from None
 

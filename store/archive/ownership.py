@@ -60,11 +60,19 @@ class Ownership:
     def is_ours(self) -> bool:
         """False until a claim is decided. One that was denied is an error."""
         if (standing := self._standing()) == "denied":
-            raise StoreError(
-                f"another Redis uses the folder {self.service} of the store {self.objects.url}, "
-                "so one is a copy of the other. Stop the copy, and make it from a backup instead"
-            )
+            raise self._denial()
         return standing == "owner"
+
+    def _denial(self) -> StoreError:
+        return StoreError(
+            f"another Redis uses the folder {self.service} of the store {self.objects.url}, "
+            "so one is a copy of the other. Stop the copy, and make it from a backup instead"
+        )
+
+    def refuse_if_denied(self) -> None:
+        """What a copy misses is no damage, since the owner has replaced it. It claims nothing."""
+        if self._database.call("HGET", _CLAIM, "denied"):
+            raise self._denial()
 
     def require(self) -> None:
         while not self.is_ours():

@@ -9,7 +9,7 @@ import secrets
 from freshrank.store.archive.objects import Folder, Objects, WrongStoreError
 from freshrank.store.redis.database import Database
 
-SERVICE = "/store"
+SERVICE, _LAST_URL = "/store", "/store_url"
 _MARKER, _PROBE, _PROBE_BYTES = "README", "probe", 1 << 20
 _ABOUT = (
     b"This folder holds a Freshrank service's history. Its Redis says which objects are in use.\n"
@@ -35,13 +35,23 @@ def has_place(url: str, service: str) -> bool:
 
 
 def require_place(database: Database, service: str) -> None:
-    if not (url := database.settings.store):
-        raise WrongStoreError("this service keeps its history in a store; give it with --store")
-    if not has_place(url, service):
+    if (url := database.settings.store) and has_place(url, service):
+        return
+    last = (database.call("GET", _LAST_URL) or b"").decode()
+    hint = f", which was last at {last}" if last and last != url else ""
+    if not url:
         raise WrongStoreError(
-            f"{url} is not this service's store, since it lacks {service}/{_MARKER}; "
-            "give --store the one that has its history"
+            f"this service keeps its history in a store{hint}; give it with --store"
         )
+    raise WrongStoreError(
+        f"{url} is not this service's store, since it lacks {service}/{_MARKER}; "
+        f"give --store the one that has its history{hint}"
+    )
+
+
+def note_url(database: Database, url: str) -> None:
+    """For the advice to whoever later gives another store, or none."""
+    database.call("SET", _LAST_URL, url, when_full=True)
 
 
 def require_store(database: Database) -> str | None:

@@ -84,9 +84,12 @@ class StoredBlobs(RedisBlobs):
             found |= {d: name_in(d, value) for d, value in zip(some, values, strict=True)}
         return found
 
-    def move(self, service: str) -> None:
-        """Take the values that Redis still holds into the store."""
+    def move(self, service: str) -> int:
+        """Take the values that Redis still holds into the store, and give their size."""
+        size = 0
         for some in batches(digest for digest, name in self.pointers().items() if not name):
             values = zip(some, super().get(some), strict=True)
             held = [(d, value) for d, value in values if value and not name_in(d, value)]
             self._upload(service, held, moved=True)
+            size += sum(len(value) for _, value in held)
+        return size

@@ -1,5 +1,6 @@
 """Moving a tenant's blobs from Redis to the store, and ridding that of those that were deleted."""
 
+import logging
 import re
 import time
 from collections.abc import Collection
@@ -12,6 +13,8 @@ from freshrank.store.archive.stored import ROUND, StoredBlobs
 from freshrank.store.redis.database import Database, UnavailableError
 from freshrank.store.redis.lease import Lease
 from freshrank.store.redis.server import sync_lag_s
+
+log = logging.getLogger(__name__)
 
 _OURS = re.compile(r".*/(\d+)-[0-9a-f]{16}")
 
@@ -31,8 +34,8 @@ def tidy_store(database: Database, lease: Lease, history: Collection[bytes]) -> 
         return
     owned.require()
     kinds = {name: StoredBlobs(database, name, when_full=True) for name in get_args(Kind)}
-    for blobs in kinds.values():
-        blobs.move(owned.service)
+    if moved := sum(blobs.move(owned.service) for blobs in kinds.values()):
+        log.info("the move is done: %.1f MB went from Redis to the store", moved / 1e6)
     number = database.script("next_round", database.now_ms(), keys=[ROUND], when_full=True)
     pointers = {name: blobs.pointers() for name, blobs in kinds.items()}
     folder, objects = f"{owned.service}/{database.tenant}", owned.objects

@@ -5,8 +5,11 @@ import shutil
 
 import pytest
 
+from freshrank.models.errors import InvalidInputError
+from freshrank.serve.copy_guard import note_folder, refuse_copy
 from freshrank.store.archive import compaction
 from freshrank.store.archive.objects import Folder, StoreError
+from freshrank.store.replica.folder import Replica
 from freshrank.workers.updater import snapshotting, store_watch
 from tests.harness import KEYS, STILL, grouped_events, run_command, wait_for
 from tests.store.migrate.conftest import SAMPLES, answers_of
@@ -69,13 +72,14 @@ def test_what_a_release_stored_is_migrated_into_a_store(local, tmp_path, sample)
         assert not in_redis(client)
 
 
-def test_another_store_or_none_stops_a_start_and_a_check(local, serve, tmp_path):
-    service = local(*STILL, "--store", tmp_path / "store", name="replica")
+def test_another_store_or_none_or_a_copied_folder_stops_a_start(serve, tmp_path):
+    service = serve(*STILL, "--store", tmp_path / "store", name="replica")
     service.send(grouped_events())
+    wait_for(lambda: f"history is kept in {tmp_path / 'store'}/" in service.log())
     service.stop()
     (tmp_path / "file").touch()
     for flags, words in (
-        ((), "keeps its history in a store; give it with --store"),
+        ((), f"in a store, which was last at {tmp_path / 'store'}; give it with --store"),
         (("--store", tmp_path / "other", "--role", "updater"), "is not this service's store"),
     ):
         refused = serve(*flags, name="replica", ready=False)
@@ -85,6 +89,24 @@ def test_another_store_or_none_stops_a_start_and_a_check(local, serve, tmp_path)
     assert (checked.returncode, checked.stderr.count("\n")) == (1, 1)
     assert "Not a directory; give --store a folder" in checked.stderr
     assert not (tmp_path / "other").exists()
+
+    shutil.copytree(service.folder, tmp_path / "copy", ignore=shutil.ignore_patterns("run"))
+    refused = serve("--store", tmp_path / "store", name="copy", ready=False)
+    assert refused.process.wait(200) == 1
+    assert f"is a copy of {service.folder}, and would delete" in refused.log()
+
+
+def test_a_data_folder_is_a_copy_only_on_the_store_of_an_original_that_is_still_there(tmp_path):
+    note_folder(original := Replica(tmp_path / "original"), "s3://shop/a", "service")
+    copy = Replica(shutil.copytree(original.data_dir, tmp_path / "copy"))
+    with pytest.raises(InvalidInputError, match="restore a backup"):
+        refuse_copy(copy, "s3://shop/a")
+    refuse_copy(original, "s3://shop/a")
+    refuse_copy(copy, "s3://shop/its-own")
+    original.data_dir.rename(tmp_path / "old")
+    refuse_copy(copy, "s3://shop/a")
+    original.data_dir.symlink_to(copy.data_dir)
+    refuse_copy(copy, "s3://shop/a")
 
 
 def test_a_service_on_a_copy_of_redis_is_told_so_and_harms_nothing(local, tmp_path, monkeypatch):

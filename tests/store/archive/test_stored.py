@@ -112,6 +112,16 @@ def test_a_move_that_is_cut_short_at_any_object_can_be_run_again(store, tmp_path
     assert_all_is_in(folder, store)
 
 
+def test_the_end_of_a_move_is_logged_once(store, tmp_path, caplog):
+    caplog.set_level("INFO", "freshrank")
+    store.send("a", "b")
+    store.snapshot()
+    use(store, tmp_path / "store")
+    tidy(store)
+    tidy(store)
+    assert caplog.text.count("the move is done") == 1
+
+
 def test_a_move_keeps_in_redis_what_the_store_only_pretends_to_take(store, tmp_path, monkeypatch):
     store.send("a", "b")
     store.snapshot()
@@ -268,6 +278,10 @@ def test_a_copy_takes_over_from_a_redis_that_is_gone_and_keeps_it_out(
         tidy(store)
     assert copy.items() == [*"abc"]
     assert_all_is_in(folder, copy)
+    for path in folder.glob("*/*/archive/*"):
+        path.unlink()
+    with pytest.raises(StoreError, match="another Redis"):  # and not that history is damaged
+        store.items()
 
 
 def test_a_folder_that_was_given_up_is_taken_with_no_wait(store, copy):
