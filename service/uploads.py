@@ -13,6 +13,7 @@ from freshrank.files.importing.importer import (
     note_unlisted,
     too_old,
 )
+from freshrank.files.importing.pace import Pace
 from freshrank.files.importing.users import import_users
 from freshrank.files.options import Holds
 from freshrank.files.reader import READERS
@@ -23,7 +24,6 @@ from freshrank.store.live.memory import release_memory
 from freshrank.store.live.read.users import user_counts
 from freshrank.store.records.positions import format_position
 from freshrank.store.redis.database import UnavailableError
-from freshrank.store.replica.pace import Pace
 
 _LEAST_COMPARED = 20
 
@@ -72,7 +72,7 @@ async def import_upload(
             elif store := stores.get(holds):
                 done = store(database, file)
             else:
-                waiting = context.view, context.host.budget, settings.wait_timeout_s
+                waiting = context.view, context.host.budget, database, settings.wait_timeout_s
                 done = import_events(database, file, Pace(*waiting, file.report.rows))
         return {
             "imported": done.rows,

@@ -12,6 +12,7 @@ from freshrank import demo
 from freshrank.files import BadFileError, ReadOptions
 from freshrank.files.importing.catalogue import import_items
 from freshrank.files.importing.importer import import_events
+from freshrank.files.importing.pace import Pace
 from freshrank.files.importing.users import import_users
 from freshrank.files.options import Holds
 from freshrank.files.reader import READERS
@@ -26,7 +27,6 @@ from freshrank.store.records.positions import parse_position
 from freshrank.store.redis.database import DEFAULT_TENANT, Database, UnavailableError
 from freshrank.store.replica.budget import Budget
 from freshrank.store.replica.folder import NotReadyError, Replica
-from freshrank.store.replica.pace import Pace
 from freshrank.store.replica.tables import LiveTables
 from freshrank.terminal import progress_bar
 
@@ -127,7 +127,7 @@ def load(settings: Settings, replica: Replica) -> None:
         pace = None
         if settings.store and "updater" in settings.roles:  # which moves the log to the store
             _persist(lambda: view.state)
-            pace = functools.partial(Pace, view, Budget(replica), settings.wait_timeout_s)
+            pace = functools.partial(Pace, view, Budget(replica), database, settings.wait_timeout_s)
         new_events += _import(settings, database, settings.load, options, "events", pace)
     if settings.users:
         _import(settings, database, settings.users, settings.user_options(), "users")

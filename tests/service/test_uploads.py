@@ -6,13 +6,13 @@ import threading
 from types import SimpleNamespace as Stub
 
 from freshrank.files import ReadOptions
+from freshrank.files.importing import pace as pacing
 from freshrank.serve import embedded
 from freshrank.service import uploads
 from freshrank.service.context import Context
 from freshrank.service.host import Host
 from freshrank.service.uploads import import_upload
 from freshrank.settings import Settings
-from freshrank.store.replica import pace as pacing
 from freshrank.store.replica.folder import Replica
 
 
@@ -39,7 +39,10 @@ def test_an_import_keeps_pace_again_once_a_stalled_updater_moves(monkeypatch):
         state.position += clock.rate
 
     monkeypatch.setattr(pacing, "time", Stub(monotonic=lambda: clock.now, sleep=sleep))
-    pace = pacing.Pace(Stub(state=state), Stub(binds=lambda: False), patience_s=5, rows=110)
+    database = Stub(settings=Stub(store=None))
+    pace = pacing.Pace(
+        Stub(state=state), Stub(binds=lambda: False), database, patience_s=5, rows=110
+    )
     for position in range(10, 110, 10):
         pace(0.0, position)
     assert 5 < clock.now < 10

@@ -14,6 +14,7 @@ from types import SimpleNamespace as Stub
 import numpy as np
 import pytest
 
+from freshrank.files.importing import pace as pacing
 from freshrank.models.online import tables as t
 from freshrank.models.online.ledger import user_events
 from freshrank.settings import Settings
@@ -31,7 +32,6 @@ from freshrank.store.records.entries import Erase, Events, Merge
 from freshrank.store.records.events import LATEST_US, event_table, with_arrival
 from freshrank.store.records.vocabulary import KNOWN_TYPES
 from freshrank.store.replica import budget as budgets
-from freshrank.store.replica import pace as pacing
 from freshrank.store.replica.budget import Budget, BudgetError, is_on_disk
 from freshrank.store.replica.folder import Replica
 from freshrank.store.replica.tables import LiveTables
@@ -250,7 +250,8 @@ def test_an_import_does_not_wait_for_tables_on_disk_to_learn_much_of_it(
     view = Stub(state=Stub(position=0, events=10**6), awaits_rebuild=[0])
     monkeypatch.setattr(Budget, "binds", lambda *_: True)
     monkeypatch.setattr(pacing, "time", Stub(monotonic=lambda: 0, sleep=sleep))
-    pace = pacing.Pace(view, Budget(Replica(tmp_path)), patience_s=5, rows=10**6)
+    database = Stub(settings=Stub(store=None))
+    pace = pacing.Pace(view, Budget(Replica(tmp_path)), database, patience_s=5, rows=10**6)
     for position in (10, 20):
         pace(share, position)
     assert view.state.position == 10 * waits

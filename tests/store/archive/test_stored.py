@@ -3,10 +3,12 @@
 import itertools
 import shutil
 from concurrent.futures import ThreadPoolExecutor
+from types import SimpleNamespace as Stub
 
 import pytest
 from pydantic import ValidationError
 
+from freshrank.files.importing import pace as pacing
 from freshrank.models.errors import DamagedError
 from freshrank.store.archive import compaction, history, ownership
 from freshrank.store.archive.blobs import open_blobs, read_blob, write_blob
@@ -355,6 +357,21 @@ def test_the_log_is_archived_with_no_snapshot_and_a_replica_may_lag_by_one_round
     assert behind.state.events == store.loader().load().state.events == 15
     assert store.items() == [*"abcdefghijklmno"]
     assert_all_is_in(folder, store)
+
+
+def test_an_import_waits_for_the_archive_once_it_is_far_ahead(store, folder, monkeypatch):
+    def sleep(_):
+        waits.append(read_manifest(store.database).changes)
+        store.snapshot()
+
+    waits = []
+    monkeypatch.setattr(pacing, "MOST_UNARCHIVED", 3)
+    monkeypatch.setattr(pacing, "time", Stub(monotonic=lambda: 0, sleep=sleep))
+    pace = pacing.Pace(Stub(state=Stub(position=0)), None, store.database, patience_s=5, rows=9)
+    for item in "cdefghijk":
+        store.send(item)
+        pace(0.0, 0)
+    assert waits == [2, 6]
 
 
 def test_a_large_table_gets_larger_pages(store, monkeypatch):
