@@ -32,6 +32,9 @@ def status(
             f"{quality['hit_rate']:.1%}, against {quality['trending_hit_rate']:.1%} for trending"
         )
         lines.append(("hit rate", f"{rates} ({quality['sampled']:,} recent events, top ten)"))
+    if budget := answer.get("memory_budget"):
+        held, whole, limit = (budget[f"{n}_bytes"] / 1e6 for n in ("resident", "tables", "limit"))
+        lines.append(("memory", f"{held:,.1f} of {whole:,.1f} MB, within {limit:,.1f} MB"))
     lines += [("job", f"{j['id']} {j['state']}, {j['progress']:.0%}") for j in answer["jobs"]]
     lines.append(("processes", ", ".join(f"{p['role']} {p['pid']}" for p in answer["processes"])))
     lines += [("warning", warning) for warning in answer["warnings"]]

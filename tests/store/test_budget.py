@@ -36,7 +36,7 @@ from freshrank.store.replica.budget import Budget, BudgetError, is_on_disk
 from freshrank.store.replica.folder import Replica
 from freshrank.store.replica.tables import LiveTables
 from freshrank.workers.updater import loading, snapshotting
-from tests.harness import KEYS, STILL, grouped_events, wait_for
+from tests.harness import KEYS, STILL, grouped_events, run_command, wait_for
 from tests.toys import event, random_events, recommend
 
 USERS, ITEMS = 150, 60
@@ -192,6 +192,18 @@ def test_a_budget_too_small_for_the_items_is_refused_with_one_that_will_do(disk,
     assert wait_for(lambda: service.status()["memory_budget"]["items_bytes"]) > 750_000
     assert not service.status()["warnings"]
     assert "freshrank_budget_dropped_bytes_total" in service.http.get("/metrics").text
+    shown = run_command("status", "--url", service.url).stdout
+    assert re.search(rf"memory +[\d.]+ of [\d.]+ MB, within {needed[:-2]}.0 MB", shown)
+
+
+def test_a_budget_that_is_too_small_for_a_first_model_stops_a_load(disk, serve):
+    (path := disk / "events.csv").write_text(
+        "user,item\n" + "".join(f"u{n % 9},i{n}\n" for n in range(900))
+    )
+    refused = serve("--load", path, "--rank", 256, "--memory-budget", "1MB", ready=False)
+    assert refused.process.wait(200) == 1
+    assert re.search(r"memory_budget is too small: .* raise it to [2-9]MB", refused.log())
+    assert "ready: " not in refused.log()
 
 
 def test_a_long_backlog_is_left_to_a_rebuild_and_writes_are_taken_meanwhile(

@@ -81,6 +81,7 @@ class Updater:
         self._safe = Safekeeper(database, tables, rescued, self._alerts, heartbeat)
         self.journal = self._safe.journal
         self._presence = Presence(database, "updater", replica.name) if shop.is_default else None
+        self._start_up_files = replica.loading
         self._figures = Figures(tables.folder, seat)
         self._quality = Quality(self._figures, metrics if shop.is_default else None)
         self._loading = Backoff(LONGEST_RELOAD_WAIT_S)
@@ -167,6 +168,8 @@ class Updater:
             self._applied(live, change)
         if building and building.done():
             if built := self._switcher.finish(live):
+                if self._start_up_files.exists() and built.state.about.model:
+                    self._require_room(built)
                 self._serve(built)
                 changes = min(self._snapshots.changes_at_request, live.state.changes - 1)
                 self._snapshots.changes_at_request = changes
@@ -205,9 +208,8 @@ class Updater:
             join_store(self._database)
             with marked:
                 live = self._first_follower()
-            if self.shop.is_default and not self._tables.current.exists():
-                with discarding(live.state) as state:
-                    self._budget.require_room_for(state.memory.item_bytes())
+            if not self._tables.current.exists():
+                self._require_room(live)
             self._backlog_to = 0
             self._snapshots.changes_at_request = read_manifest(self._database).changes
             self._safe.start(live.cursor.position)
@@ -216,6 +218,12 @@ class Updater:
         if not self.shop.is_default:  # loading has looked at most of it, and the others wait
             self._next_audit = time.monotonic() + _TENANT_AUDIT_S
         return live
+
+    def _require_room(self, follower: Follower) -> None:
+        """A budget that is too small stops only a service that is still starting."""
+        if self.shop.is_default:
+            with discarding(follower.state) as state:
+                self._budget.require_room_for(state.memory.item_bytes())
 
     def _first_follower(self) -> Follower:
         """After a build that failed, a snapshot of any model is better than trying that again."""
