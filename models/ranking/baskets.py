@@ -253,7 +253,7 @@ def shared_baskets(profile: Profile) -> Tally:
     lines = pin(
         _Lines(met, people, rows, gains, places, np.empty(most, np.uint8), events, heaviest)
     )
-    items, end, mass, own_mass = distinct_items(profile.last_items, _ITEMS), 0, 0.0, 0.0
+    items, end, mass, own_mass = distinct_items(profile.last_items, _ITEMS, 0)[0], 0, 0.0, 0.0
     for item in items:
         end, more, own = _add_item(profile, item, _STEPS // len(items), lines, end)
         mass, own_mass = mass + more, own_mass + own

@@ -15,6 +15,7 @@ from freshrank.models.online.tally import Tally, enter, find, new_tally
 from freshrank.models.online.words import first_posting
 from freshrank.models.ranking.person import RECENT_ITEMS
 from freshrank.models.ranking.profile import Profile, is_personal
+from freshrank.models.sequence.ties import fading, level, with_tied
 
 # The source reads so many postings of each word of the last few items. Where the factors know
 # nothing of an item, it reads far more, up to a bound for the whole request.
@@ -105,12 +106,16 @@ def shared_words(profile: Profile) -> Tally:
     count = profile.person.items
     met, steps = new_tally(most + NEAREST * (ledger.counters[t.VECTORS] > 0), count, 1), 0
     shares = np.empty(len(profile.last_items) * has_content(ledger.counters), np.float32)
+    ties, quotas = profile.last_ties, np.zeros(len(shares), np.int32)
+    fades = fading(0.1, 0.6, len(shares), ties)
+    quotas[:_ITEMS] = _POSTINGS
+    level(quotas, ties)
     for n in range(len(shares)):
         novelty = profile.last_novelties[n]
-        shares[n] = share = novelty + 0.1 * 0.6**n
+        shares[n] = share = novelty + fades[n]
         start, stop = span_bounds(ledger.items[profile.last_items[n]].words)
-        postings = min(_NOVEL_POSTINGS, _STEPS // (stop - start + 1)) if novelty else _POSTINGS
-        for own in range(start, stop if novelty or n < _ITEMS else start):
+        postings = min(_NOVEL_POSTINGS, _STEPS // (stop - start + 1)) if novelty else quotas[n]
+        for own in range(start, stop if postings else start):
             at = first_posting(ledger, ledger.postings[own].word)
             for _ in range(min(postings, most - steps)):
                 if at == NONE:
@@ -120,7 +125,7 @@ def shared_words(profile: Profile) -> Tally:
                 met.sums[enter(met, posting.item), 0] += gain
                 at = as_int(posting.next)
     if ledger.counters[t.VECTORS] and len(shares):
-        last = len(shares) if profile.novel else min(len(shares), _ITEMS)
+        last = len(shares) if profile.novel else min(len(shares), with_tied(_ITEMS, ties))
         limits = ALL_VECTORS if profile.novel else _FEW_VECTORS
         add_nearest(ledger, profile.last_items[:last], shares[:last], profile.mask, limits, met)
     return met

@@ -26,9 +26,10 @@ from freshrank.models.ranking.profile import Profile
 from freshrank.models.ranking.score import head_table
 from freshrank.models.ranking.shown import Shown
 from freshrank.models.ranking.sources import Found
+from freshrank.models.sequence.ties import fading, level, with_tied
 
-# Of an item's cosines with the last items: that with the very last, the best, their mean with a
-# fade, and the sum of their cubes.
+# Of an item's cosines with the last items: that with the very last or its mean over a tie, the
+# best, their mean with a fade, and the sum of their cubes.
 LAST, BEST, MEAN, CUBES, _SUMMARY = range(5)
 _FADE, _USUAL_ITEMS = 0.7, 8
 
@@ -98,17 +99,22 @@ def _factor_cosines(factors: Factors, last: F32, items: I32) -> F32:
 
 
 @inner
-def _summarise(cosines: F32, count: int, facts: F32, first: int) -> None:
+def _summarise(cosines: F32, count: int, ties: int, facts: F32, first: int) -> None:
     shares, share = np.zeros(RECENT_ITEMS, np.float32), (1 - _FADE) / (1 - _FADE**count)
     for place in range(count):
         shares[place], share = share, share * _FADE
+    level(shares, ties)
+    newest = with_tied(1, ties)
     for n in range(len(cosines)):
+        last = cosines[n, 0]
+        for place in range(1, newest):
+            last += cosines[n, place]
         best = mean = cubes = vectors.splat(0)
         for start in range(0, count, LANES):
             some = vectors.load(address(cosines, n * RECENT_ITEMS), start, LANES)
             mean += some * vectors.load(address(shares, 0), start, LANES)
             best, cubes = vectors.maximum(best, some), cubes + some * some * some
-        facts[first + LAST, n], facts[first + BEST, n] = cosines[n, 0], vectors.greatest(best)
+        facts[first + LAST, n], facts[first + BEST, n] = last / newest, vectors.greatest(best)
         facts[first + MEAN, n], facts[first + CUBES, n] = vectors.total(mean), vectors.total(cubes)
 
 
@@ -144,15 +150,15 @@ def traits(item: Any, now: float) -> tuple[float, float, float]:
     )
 
 
-@helper
-def _usual(records: Array, items: I32, now: float) -> tuple[float, float, float]:
+@inner
+def _usual(records: Array, items: I32, ties: int, now: float) -> tuple[float, float, float]:
     """The mean `traits` of the last few items, with a fade."""
     people = week = age = total = 0.0
-    share = 1.0
-    for item in items[:_USUAL_ITEMS]:
-        own = traits(records[item], now)
+    shares = fading(1.0, _FADE, min(len(items), with_tied(_USUAL_ITEMS, ties)), ties)
+    for n in range(len(shares)):
+        own, share = traits(records[items[n]], now), shares[n]
         people, week, age = people + share * own[0], week + share * own[1], age + share * own[2]
-        total, share = total + share, share * _FADE
+        total += share
     total = max(total, 1.0)
     return people / total, week / total, age / total
 
@@ -167,10 +173,10 @@ def gather_evidence(profile: Profile, found: Found, cooccurs: bool, matches: boo
             facts[head, n] = heads[head, n]
     if len(last):
         cosines = _factor_cosines(profile.live.factors, profile.last, items)
-        _summarise(cosines, len(last), facts, COSINES)
+        _summarise(cosines, len(last), profile.last_ties, facts, COSINES)
     if len(last) and has_content(ledger.counters):
         cosines = word_cosines(ledger, last, items)
-        _summarise(cosines, len(last), facts, WORDS)
+        _summarise(cosines, len(last), profile.last_ties, facts, WORDS)
         for place in range(len(last) if profile.novel else 0):
             for n in range(len(items)):
                 facts[NOVEL, n] += profile.last_novelties[place] * cosines[n, place]
@@ -182,7 +188,8 @@ def gather_evidence(profile: Profile, found: Found, cooccurs: bool, matches: boo
     if matches:
         history_matches(profile, items, facts[HISTORY_MATCHES])
     now = present(ledger)
-    of_person = habits.visit(profile) + _usual(ledger.items, last, now) + found.habits
+    usual = _usual(ledger.items, last, profile.last_ties, now)
+    of_person = habits.visit(profile) + usual + found.habits
     for fact in range(len(of_person)):
         facts[PERSON + fact] = of_person[fact]
     best = (

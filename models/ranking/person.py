@@ -21,7 +21,9 @@ from freshrank.models.online.scale import is_dislike, place_on_scale
 from freshrank.models.online.tables import GRAM_VERSION, ITEMS, LIKED, NONE, Ledger
 from freshrank.models.ranking.bits import add, has, no_items
 from freshrank.models.ranking.heads import LiveModel
+from freshrank.models.ranking.orders import count_lines, is_ordering
 from freshrank.models.ranking.shown import Shown, read_shown
+from freshrank.models.sequence.ties import fading
 
 RECENT_ITEMS = 32
 DISLIKED_ITEMS = 32
@@ -44,6 +46,7 @@ class Person(NamedTuple):
     dislikes: F32
     last_items: I32  # newest first
     last_weights: F32  # of their events
+    last_ties: int  # which are lines of one order, as `ties` explains
     seen: I64  # bitmaps. This one leaves out idle events.
     met: I64
     disliked: I64
@@ -88,13 +91,13 @@ def directions(live: LiveModel, items: I32, weights: F32) -> tuple[F32, F32]:
 
 
 @kernel
-def decaying_mean(units: F32, weights: F32, decay: float) -> tuple[F32, F32]:
+def decaying_mean(units: F32, weights: F32, decay: float, ties: int) -> tuple[F32, F32]:
     """The mean of vectors that come newest first, and each one's share in it."""
-    shares, total, fade = np.empty(len(weights), np.float32), 0.0, 1.0
+    shares, total = np.empty(len(weights), np.float32), 0.0
+    fades = fading(1.0, decay, len(weights), ties)
     for n in range(len(weights)):
-        shares[n] = weights[n] * fade
+        shares[n] = weights[n] * fades[n]
         total += shares[n]
-        fade *= decay
     mean = np.zeros(units.shape[1], np.float32)
     for n in range(len(weights) if total > 0 else 0):
         shares[n] /= total
@@ -167,21 +170,33 @@ def _history(
 
 
 @kernel
-def last_items(ledger: Ledger, given: I32, row: int, disliked: I64) -> tuple[I32, F32]:
-    """Given items and then those of the events from `row` on, newest first, with their weights."""
+def last_items(ledger: Ledger, given: I32, row: int, disliked: I64) -> tuple[I32, F32, int]:
+    """Given items and then those of the events from `row` on, newest first, with weights and ties.
+
+    An order with more lines than there is room for gives an even sample of them.
+    """
     items, weights = np.empty(RECENT_ITEMS, np.int32), np.empty(RECENT_ITEMS, np.float32)
-    count, known = 0, load(ledger.counters, ITEMS)
+    count, ties, known, ordering = 0, 0, load(ledger.counters, ITEMS), is_ordering(ledger, row)
     for n in range(len(given) - 1, -1, -1):
         if count < RECENT_ITEMS and not has(disliked, given[n]):
             items[count], weights[count] = given[n], 1.0
             count += 1
     while row != NONE and count < RECENT_ITEMS:
-        event = ledger.events[row]
-        item, row = event.item, event.user_before
-        if 0 <= item < known and event.flags & LIKED and not has(disliked, item):
-            items[count], weights[count] = item, ledger.types[event.type].weight
-            count += 1
-    return items[:count], weights[:count]
+        lines, first, room = (
+            1 if ordering else count_lines(ledger, row),
+            count,
+            RECENT_ITEMS - count,
+        )
+        for line in range(lines):
+            if row == NONE:  # some were removed meanwhile
+                break
+            event, sampled = ledger.events[row], lines <= room or line * room % lines < room
+            item, row = event.item, event.user_before
+            if sampled and 0 <= item < known and event.flags & LIKED and not has(disliked, item):
+                items[count], weights[count] = item, ledger.types[event.type].weight
+                ties |= as_int(count > first) << count
+                count += 1
+    return items[:count], weights[:count], ties
 
 
 @kernel
@@ -207,14 +222,15 @@ def _make_person(live: LiveModel, user: int, variants: I32, impressions: int, no
     for item in recent:
         add(seen, item)
         add(met, item)
-    last, weights = last_items(ledger, recent, newest, avoided)
+    last, weights, ties = last_items(ledger, recent, newest, avoided)
     if (newest == NONE or displeased) and len(last) and len(interest):
         _fold_in(live, last, interest)
     units, equal = directions(live, dislikes, np.full(len(dislikes), np.float32(1.0)))
-    away = decaying_mean(units, equal, DISLIKE_DECAY)[0]
+    away = decaying_mean(units, equal, DISLIKE_DECAY, 0)[0]
     history = live, user, recent, variants, newest, events, items
     shown = read_shown(ledger, whose, impressions, now, met, items)
-    return pin(Person(*history, interest, taste, away, last, weights, seen, met, disliked, shown))
+    wishes = interest, taste, away, last, weights, ties
+    return pin(Person(*history, *wishes, seen, met, disliked, shown))
 
 
 def make_person(

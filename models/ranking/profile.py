@@ -22,9 +22,11 @@ from freshrank.models.ranking.heads import (
     LiveModel,
 )
 from freshrank.models.ranking.mask import is_exact, make_masks
+from freshrank.models.ranking.orders import is_between_orders
 from freshrank.models.ranking.person import Person, decaying_mean, directions, last_items
 from freshrank.models.ranking.shelf import Shelf
 from freshrank.models.sequence.query import query_of
+from freshrank.models.sequence.ties import fading
 
 # Items that come with a request fade the user's older ones at least this fast.
 REQUEST_DECAY = 0.6
@@ -51,6 +53,7 @@ class Profile(NamedTuple):
     last: F32  # unit vectors of the last items, newest first
     last_items: I32
     last_weights: F32  # of their events
+    last_ties: int
     last_shares: F32  # each one's part in the recent head's query
     last_novelties: F32  # its share again, as far as only its words can speak for it
     novel: bool  # whether any of those is above zero
@@ -96,14 +99,16 @@ def set_query(profile: Profile, head: int, vector: F32, sign: float) -> None:
 
 
 @inner
-def _novelties(ledger: Ledger, items: I32, weights: F32, decay: float) -> tuple[F32, bool]:
-    novelties, total, fade, novel = np.empty(len(items), np.float32), 0.0, 1.0, False
+def _novelties(
+    ledger: Ledger, items: I32, weights: F32, decay: float, ties: int
+) -> tuple[F32, bool]:
+    novelties, total, novel = np.empty(len(items), np.float32), 0.0, False
+    fades = fading(1.0, decay, len(items), ties)
     for n in range(len(items)):
         item = ledger.items[items[n]]
         novelty = item.novelty * youth(item) * (item.words | item.vector != 0)
-        novelties[n] = weights[n] * fade * novelty
-        total += weights[n] * fade
-        fade *= decay
+        novelties[n] = weights[n] * fades[n] * novelty
+        total += weights[n] * fades[n]
     for n in range(len(items)):
         novelties[n] = novelties[n] / total if novelties[n] > _LEAST_NOVELTY * total else 0.0
         novel |= novelties[n] > 0
@@ -115,20 +120,23 @@ def make_profile(person: Person, shelf: Shelf) -> Profile:
     live, parameters = person.live, person.live.ledger.parameters[0]
     if is_personal(shelf):
         given, met = person.recent, person.met
-        items, events = person.last_items, person.last_weights
+        items, events, ties = person.last_items, person.last_weights, person.last_ties
         history, weights = person.events + len(given), live.weights.copy()
         weights[TREND] = weights[TREND] if history else 1.0
         decay = min(parameters.recent_decay, REQUEST_DECAY if len(given) else np.inf)
+        # Of such histories, the next-item head has learnt the next line and not the next order.
+        if not len(given) and is_between_orders(live.ledger, person.newest, len(items), ties):
+            weights[SEQUENCE] = 0.0
     else:
         given, weights = shelf.about, shelf.style.weights.copy()
         history, decay = len(given), 1.0
-        items, events = last_items(live.ledger, given, NONE, person.disliked)
+        items, events, ties = last_items(live.ledger, given, NONE, person.disliked)
         met = person.met.copy() if len(given) else person.met
         for item in given:
             add(met, item)
-    novelties = _novelties(live.ledger, items, events, decay)
+    novelties = _novelties(live.ledger, items, events, decay, ties)
     units, events = directions(live, items, events)
-    towards, shares = decaying_mean(units, events, decay)
+    towards, shares = decaying_mean(units, events, decay, ties)
 
     rank = 0
     for table in live.tables:
@@ -140,13 +148,13 @@ def make_profile(person: Person, shelf: Shelf) -> Profile:
     per_product = shelf.per_product or (MOST_ROWS if is_exact(shelf) else 1)
     asked = live, person, shelf, mask, variants, wholes, per_product, met, given, history
     heads = weights, queries, lengths, 1.0 / top if top > 0 else 0.0, parts
-    profile = pin(Profile(*asked, *heads, units, items, events, shares, *novelties))
+    profile = pin(Profile(*asked, *heads, units, items, events, ties, shares, *novelties))
 
     set_query(profile, INTEREST, towards if is_similar(shelf) else person.interest, 1.0)
     set_query(profile, TASTE, person.taste, 1.0)
     set_query(profile, RECENT, towards, 1.0)
     set_query(profile, DISLIKES, person.dislikes, -1.0)
     if weights[SEQUENCE] > 0:
-        query = query_of(live.factors.sequence_inputs, live.factors.sequence_rows, items)
+        query = query_of(live.factors.sequence_inputs, live.factors.sequence_rows, items, ties)
         set_query(profile, SEQUENCE, query, 1.0)
     return profile

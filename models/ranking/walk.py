@@ -26,6 +26,7 @@ from freshrank.models.online.tally import Tally, enter, new_tally
 from freshrank.models.ranking.bits import has
 from freshrank.models.ranking.heap import best_first, empty_heap, offer
 from freshrank.models.ranking.profile import Profile
+from freshrank.models.sequence.ties import fading, level
 
 # What is summed for each item: the steps on and back from the last item, the steps from all last
 # items with a quick fade and with a slow one, and the votes. The last two count a history by how
@@ -43,16 +44,18 @@ _STARTS = _CLOSE_ITEMS * _CLOSE_EVENTS + (_ITEMS - _CLOSE_ITEMS) * _EVENTS
 
 
 @inner
-def distinct_items(items: I32, most: int) -> I32:
-    """The first ones."""
-    found, count = np.empty(most, np.int32), 0
-    for item in items:
-        is_new = count < most
+def distinct_items(items: I32, most: int, ties: int) -> tuple[I32, int]:
+    """The first ones with all that are tied to them, and their own ties."""
+    found, count, kept, tied = np.empty(len(items), np.int32), 0, 0, 0
+    for place in range(len(items)):
+        tied &= ties >> place  # to the last one that was found
+        is_new = count < most or tied == 1
         for n in range(count):
-            is_new &= found[n] != item
+            is_new &= found[n] != items[place]
         if is_new:
-            found[count], count = item, count + 1
-    return found[:count]
+            found[count], kept = items[place], kept | tied << count
+            count, tied = count + 1, 1
+    return found[:count], kept
 
 
 @helper
@@ -69,7 +72,17 @@ def _add(met: Tally, item: int, gains: Vector) -> None:
 
 
 @inner
-def _starts(ledger: Ledger, user: int, items: I32) -> tuple[I32, I32]:
+def _quotas(count: int, most: int, ties: int) -> I32:
+    """How many events each item may start from. Tied items share those of their places."""
+    quotas = np.zeros(count, np.int32)
+    for n in range(min(count, most)):
+        quotas[n] = _CLOSE_EVENTS if n < _CLOSE_ITEMS else _EVENTS
+    level(quotas, ties)
+    return quotas
+
+
+@inner
+def _starts(ledger: Ledger, user: int, items: I32, quotas: I32) -> tuple[I32, I32]:
     """The newest events of each item by other people, and how many there are."""
     events, count = ledger.events, len(items)
     starts, taken = np.empty((count, _CLOSE_EVENTS), np.int32), np.zeros(count, np.int32)
@@ -79,9 +92,11 @@ def _starts(ledger: Ledger, user: int, items: I32) -> tuple[I32, I32]:
     fence()
     # The lists take turns, so that their cache misses overlap.
     for turn in range(_CLOSE_EVENTS + _SKIPS):
-        for n in range(count if turn < _EVENTS + _SKIPS else min(count, _CLOSE_ITEMS)):
+        while count and turn >= quotas[count - 1] + _SKIPS:
+            count -= 1
+        for n in range(count):
             row = rows[n]
-            if row != NONE and taken[n] < (_CLOSE_EVENTS if n < _CLOSE_ITEMS else _EVENTS):
+            if row != NONE and taken[n] < quotas[n]:
                 event = events[row]
                 starts[n, taken[n]], rows[n] = row, event.item_before
                 taken[n] += event.flags & LIKED & (event.user != user) & (event.user != previous[n])
@@ -161,12 +176,15 @@ def walk(profile: Profile, far: bool) -> Tally:
     events, parameters, now = ledger.events, ledger.parameters[0], present(ledger)
     met = new_tally(2 * _STEPS * _STARTS + _VOTERS * _VOTES, profile.person.items, LANES)
     people = new_tally(_STARTS, load(ledger.counters, USERS), 2)
-    items = distinct_items(profile.last_items, _ITEMS if far else 1)
-    starts, taken = _starts(ledger, profile.person.user, items)
+    most = _ITEMS if far else 1
+    items, ties = distinct_items(profile.last_items, most, profile.last_ties)
+    starts, taken = _starts(ledger, profile.person.user, items, _quotas(len(items), most, ties))
     around, gains = np.empty(2 * _STEPS, np.int32), np.empty(2 * _STEPS, np.float32)
-    near = fade = np.float32(1.0)
+    lasts = fading(np.float32(1.0), np.float32(0.0), len(items), ties)
+    nears = fading(np.float32(1.0), np.float32(_NEAR_FADE), len(items), ties)
+    fades = fading(np.float32(1.0), np.float32(_FADE), len(items), ties)
     for n in range(len(items)):
-        last, scale = np.float32(n == 0), 1.0 / math.sqrt(taken[n] + 5.0)
+        last, near, fade, scale = lasts[n], nears[n], fades[n], 1.0 / math.sqrt(taken[n] + 5.0)
         for place in range(taken[n]):
             start = events[starts[n, place]]
             prefetch_around(ledger, starts[n, min(place + 1, taken[n] - 1)], _STEPS)
@@ -184,7 +202,6 @@ def walk(profile: Profile, far: bool) -> Tally:
             backward = (both + unit(BACKWARD) * last) * weight
             for step in range(later, count):
                 _add(met, around[step], backward * gains[step])
-        near, fade = near * np.float32(_NEAR_FADE), fade * np.float32(_FADE)
     if far:
         voters, weights = _voters(ledger, people)
         _vote(ledger, voters, weights, met)

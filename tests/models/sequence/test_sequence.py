@@ -67,7 +67,7 @@ def test_a_step_is_row_wise_adagrad_in_any_number_of_parts():
 
 @kernel
 def served_query(inputs, rows, items):
-    return query_of(inputs, rows, items)
+    return query_of(inputs, rows, items, 0)
 
 
 @pytest.mark.parametrize("length", [1, 2, 32, 50])
