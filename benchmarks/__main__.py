@@ -18,6 +18,7 @@ ALL = (
     "shown",
     "similar",
     "baskets",
+    "next_order",
     "values",
     "vectors",
     "variants",

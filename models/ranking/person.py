@@ -182,11 +182,8 @@ def last_items(ledger: Ledger, given: I32, row: int, disliked: I64) -> tuple[I32
             items[count], weights[count] = given[n], 1.0
             count += 1
     while row != NONE and count < RECENT_ITEMS:
-        lines, first, room = (
-            1 if ordering else count_lines(ledger, row),
-            count,
-            RECENT_ITEMS - count,
-        )
+        lines = 1 if ordering else count_lines(ledger, row)
+        first, room = count, RECENT_ITEMS - count
         for line in range(lines):
             if row == NONE:  # some were removed meanwhile
                 break

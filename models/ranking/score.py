@@ -107,9 +107,8 @@ def recent_table(profile: Profile, items: I32, decays: F64) -> F32:
     """The recent head's row of that table under each of these decays. It uses up the profile."""
     table = np.empty((len(decays), len(items)), np.float32)
     for row in range(len(decays)):
-        towards = decaying_mean(profile.last, profile.last_weights, decays[row], profile.last_ties)[
-            0
-        ]
+        weights, ties = profile.last_weights, profile.last_ties
+        towards = decaying_mean(profile.last, weights, decays[row], ties)[0]
         set_query(profile, RECENT, towards, 1.0)
         for n in range(len(items)):
             table[row, n] = _part(profile, RECENT, items[n])
