@@ -133,7 +133,7 @@ def test_variables_and_dates_need_no_json_and_are_previewed(page, store):
     fill(page, "#rules-subject", "a3")
     fill(page, "#rules-user", "b-u1")
     Select(page.find("#rule-source")).select_by_visible_text("The user's attribute")
-    assert page.see("#rule-values button", "<") == MARKUP
+    wait_for(lambda: page.texts("#rule-values button") == [MARKUP])  # in place of items' values
     add_rule(page, "Keep only", "price", test="is at most", value=MARKUP)
     own = {"source": "The item's attribute", "test": "is over", "value": "price", "times": "2"}
     add_rule(page, "Keep only", "price", **own)
