@@ -129,6 +129,21 @@ def prefetch(_: Any, floats: Any, offset: Any) -> Any:
     return types.void(floats, types.intp), build
 
 
+@intrinsic
+def prefetch_row(_: Any, records: Any, row: Any) -> Any:
+    """Ask for every cache line of `records[row]`."""
+    size = records.dtype.size
+
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        data = context.make_array(records)(context, builder, args[0]).data
+        first = _at(builder, data, args[1], ir.IntType(8))
+        for offset in (*range(0, size - 1, 64), size - 1):
+            line = builder.gep(first, [INT(offset)])
+            call(builder, "llvm.prefetch.p0", ir.VoidType(), line, INT(0), INT(3), INT(1))
+
+    return types.void(records, types.intp), build
+
+
 @instruction(_LINE, types.float32)
 def splat(builder: Any, number: Any) -> Any:
     """A number in every lane."""

@@ -11,6 +11,7 @@ import numpy as np
 
 from freshrank.models.arrays import F32, I32, Array
 from freshrank.models.kernels.jit import as_int, borrowing, helper, inline, inner, kernel
+from freshrank.models.kernels.vectors import prefetch_row
 from freshrank.models.online import tables as t
 from freshrank.models.online.atomics import fence, load, store
 from freshrank.models.online.clock import move_clock, same_basket
@@ -21,6 +22,8 @@ from freshrank.models.online.trend import find_top
 
 # How far into an item's list a late event is put, and how far a removed one is looked for.
 _LATE_STEPS, _REMOVED_STEPS = 8, 256
+# Records are fetched into the cache so many rows ahead, and the events that they name half as many.
+_AHEAD = 16
 
 
 @helper
@@ -221,12 +224,24 @@ def count_entered(ledger: Ledger, count: int) -> None:
     store(ledger.counters, t.EVENTS, ledger.counters[t.EVENTS] + count)
 
 
+@helper
+def _fetch_ahead(ledger: Ledger, rows: Rows, n: int) -> None:
+    far, near = n + _AHEAD, n + _AHEAD // 2
+    if far < len(rows.users):
+        prefetch_row(ledger.users, rows.users[far])
+        prefetch_row(ledger.items, rows.items[far])
+    if near < len(rows.users):
+        prefetch_row(ledger.events, max(ledger.users[rows.users[near]].newest, 0))
+        prefetch_row(ledger.events, max(ledger.items[rows.items[near]].newest, 0))
+
+
 @borrowing
 @kernel
 def append(ledger: Ledger, rows: Rows) -> None:
     """Link events into their lists; `recount` must follow."""
     for n in range(len(rows.users)):
         row = ledger.counters[t.EVENTS] + n
+        _fetch_ahead(ledger, rows, n)
         enter_event(ledger, ledger.events[row], rows, n)
         link_to_user(ledger, row)
         if not ledger.events[row].flags & t.IDLE:

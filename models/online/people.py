@@ -15,7 +15,7 @@ import numpy as np
 
 from freshrank.models.arrays import F32, I32, Array
 from freshrank.models.kernels.jit import borrowing, helper, inner, kernel
-from freshrank.models.kernels.vectors import address, prefetch
+from freshrank.models.kernels.vectors import address, prefetch, prefetch_row
 from freshrank.models.online import tables as t
 from freshrank.models.online.scale import is_dislike
 from freshrank.models.online.tables import DAY, HOUR, NONE, Ledger
@@ -240,8 +240,11 @@ def _fetch(ledger: Ledger, users: I32, start: int, slots: I32, rows: I32) -> int
         record = ledger.users[users[stop]]
         if record.recount and record.newest != NONE:
             rows[lists] = record.newest
+            prefetch_row(ledger.events, record.newest)
             lists, steps = lists + 1, steps + min(record.recount, record.count)
         stop += 1
+    for row in rows[:lists]:  # the newest event's item is the likeliest to be counted
+        prefetch_row(ledger.items, ledger.events[row].item)
     for _ in range(WINDOW):
         if lists < 2:
             break
@@ -250,8 +253,7 @@ def _fetch(ledger: Ledger, users: I32, start: int, slots: I32, rows: I32) -> int
             event = ledger.events[rows[n]]
             prefetch(address(slots, 0), event.item)
             if event.user_before != NONE:
-                prefetch(address(ledger.events, 0), event.user_before)
-                prefetch(address(ledger.events, 1), event.user_before)  # it may end in that line
+                prefetch_row(ledger.events, event.user_before)
                 rows[lists] = event.user_before
                 lists += 1
     return stop

@@ -10,7 +10,7 @@ from typing import Annotated, Any, NamedTuple
 import numpy as np
 
 from freshrank.models.arrays import I32, I64, U8, Array
-from freshrank.models.kernels.jit import brief, helper, inline, kernel
+from freshrank.models.kernels.jit import brief, helper, inline, inner, kernel
 from freshrank.models.kernels.vectors import address, prefetch
 from freshrank.models.online.atomics import fence, load, store
 from freshrank.models.online.tables import NONE, Table
@@ -19,8 +19,8 @@ from freshrank.store.records.texts import Texts
 # IdTable.header
 _COUNT, _SIZE, _SEED = range(3)
 _LEAST_SIZE = 256
-# So many ids are fetched into the cache together.
-_FETCHED = 64
+# So many ids are fetched into the cache together, each with so many that may hold its slot.
+_FETCHED, _LIKELY_PROBES = 64, 6
 # No UTF-8 text holds this byte, so an id overwritten with it matches nothing.
 NOT_TEXT = 0xFF
 
@@ -77,22 +77,38 @@ def _probe_from(
         slot += 1
 
 
+@helper
+def _fetch_homes(table: IdTable, size: int, offsets: I64, data: U8, homes: I64) -> None:
+    for n in range(len(offsets) - 1):
+        homes[n] = _home(table, size, data, offsets[n], offsets[n + 1])
+        prefetch(address(table.slots, 0), homes[n])
+
+
+@helper
+def _fetch_rivals(table: IdTable, size: int, homes: I64, rivals: I32) -> None:
+    count = 0
+    for home in homes:
+        for slot in range(home, min(home + _LIKELY_PROBES, 2 * size)):
+            rivals[count] = table.slots[slot] - 1
+            if rivals[count] == NONE:
+                break
+            prefetch(address(table.offsets, 0), rivals[count])
+            count += 1
+    for row in rivals[:count]:
+        prefetch(address(table.text, 0), table.offsets[row])
+        prefetch(address(table.text, 0), table.offsets[row + 1] - 1)
+
+
 @kernel
 def _find(table: IdTable, offsets: I64, data: U8) -> I32:
-    """A look-up in a large table misses the cache three times in a row, so many wait at once."""
+    """Each probe of a large table misses the cache three times in a row, so many wait at once."""
     rows, homes = np.empty(len(offsets) - 1, np.int32), np.empty(_FETCHED, np.int64)
-    size = load(table.header, _SIZE)
+    size, rivals = load(table.header, _SIZE), np.empty(_FETCHED * _LIKELY_PROBES, np.int32)
     for first in range(0, len(rows), _FETCHED):
-        some = range(first, min(first + _FETCHED, len(rows)))
-        for n in some:
-            homes[n - first] = _home(table, size, data, offsets[n], offsets[n + 1])
-            prefetch(address(table.slots, 0), homes[n - first])
-        for n in some:
-            rows[n] = max(table.slots[homes[n - first]] - 1, 0)
-            prefetch(address(table.offsets, 0), rows[n])
-        for n in some:
-            prefetch(address(table.text, 0), table.offsets[rows[n]])
-        for n in some:
+        last = min(first + _FETCHED, len(rows))
+        _fetch_homes(table, size, offsets[first : last + 1], data, homes)
+        _fetch_rivals(table, size, homes[: last - first], rivals)
+        for n in range(first, last):
             start, stop = offsets[n], offsets[n + 1]
             rows[n] = _probe_from(homes[n - first], table, size, data, start, stop)[1]
     return rows
@@ -109,16 +125,28 @@ def _find_one(data: bytes, header: I64, slots: I32, offsets: I64, text: U8) -> i
     return row_of(IdTable(header, slots, offsets, text), data)
 
 
+@inner
+def _rehash(table: IdTable, size: int) -> None:
+    """All ids differ, so none need be compared."""
+    count, homes = table.header[_COUNT], np.empty(_FETCHED, np.int64)
+    for first in range(0, count, _FETCHED):
+        last = min(first + _FETCHED, count)
+        _fetch_homes(table, size, table.offsets[first : last + 1], table.text, homes)
+        for row in range(first, last):
+            start, slot = table.offsets[row], homes[row - first]
+            if table.offsets[row + 1] == start or table.text[start] != NOT_TEXT:
+                while table.slots[slot]:
+                    slot = size + (slot + 1 & size - 1)
+                table.slots[slot] = row + 1
+    store(table.header, _SIZE, size)
+
+
 @kernel
 def _insert(table: IdTable, size: int, offsets: I64, data: U8, rows: I32) -> None:
     """Give a row to each text that has none, in a table of `size` slots."""
     count = table.header[_COUNT]
     if size != table.header[_SIZE]:
-        for row in range(count):
-            start, stop = table.offsets[row], table.offsets[row + 1]
-            if stop == start or table.text[start] != NOT_TEXT:
-                table.slots[_probe(table, size, table.text, start, stop)[0]] = row + 1
-        store(table.header, _SIZE, size)
+        _rehash(table, size)
     for n in range(len(rows)):
         if rows[n] == NONE:
             slot, rows[n] = _probe(table, size, data, offsets[n], offsets[n + 1])

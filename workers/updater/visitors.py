@@ -2,7 +2,8 @@
 
 import time
 
-from freshrank.store.live.read.visitors import expiries
+from freshrank.models.online.tables import USERS
+from freshrank.store.live.read.visitors import all_visitors, expiries
 from freshrank.store.live.state import State
 from freshrank.store.log.stream import Log
 from freshrank.workers.settings import WorkerSettings
@@ -16,14 +17,17 @@ class Sweeper:
     def __init__(self, settings: WorkerSettings, log: Log) -> None:
         self._days, self._most, self._log = settings.visitor_days, settings.max_visitors, log
         self._due: list[tuple[str, int]] = []
-        self._next_sweep, self._users = 0.0, 0
+        self._next_sweep, self._users, self._new_visitors = 0.0, 0, 0
 
     def step(self, state: State) -> bool:
         """Expire a few. True if more are waiting."""
-        now, users = time.time(), len(state.user_ids)
-        if not self._due and (now > self._next_sweep or users - self._users > self._most / 10):
+        now, users = time.time(), state.count(USERS)
+        if now <= self._next_sweep and users > self._users:
+            self._new_visitors += len(all_visitors(state, self._users))
+        self._users = users
+        if not self._due and (now > self._next_sweep or self._new_visitors > self._most / 10):
             self._next_sweep = now + min(_SWEEP_S, self._days * 86400 / 20)
-            self._users = users
+            self._new_visitors = 0
             with state.memory.scanning():
                 rows, times = expiries(state, int(now * 1e6), self._days, self._most)
             named = zip(map(state.user_ids.text, rows.tolist()), times.tolist(), strict=True)

@@ -87,9 +87,10 @@ def product_in_sight(state: State, name: str) -> str | None:
     return None if row is None else state.item_ids.text(state.ledger.items["product"].item(row))
 
 
-def all_visitors(state: State) -> Array:
+def all_visitors(state: State, first: int = 0) -> Array:
+    """Their rows, from this one on."""
     offsets, text = state.user_ids.texts(copy=False)
-    rows = np.flatnonzero(np.diff(offsets[: state.count(t.USERS) + 1]) > len(PREFIX))
+    rows = first + np.flatnonzero(np.diff(offsets[first : state.count(t.USERS) + 1]) > len(PREFIX))
     for place, byte in enumerate(PREFIX.encode()):
         rows = rows[text[offsets[rows] + place] == byte]
     return np.asarray(rows[state.user_totals(rows) > 0])
