@@ -48,6 +48,9 @@ _MOST_AGAIN, _MOST_TOGETHER, _MOST_CARTS = 8000, 4000, 3
 _CART_SIZES = (1, 2, 2, 3)
 
 
+Targets = tuple[I32, F64]  # items, and the worth of a hit on each
+
+
 class Example(NamedTuple):
     """A list that held at least one of the items that came next."""
 
@@ -56,7 +59,8 @@ class Example(NamedTuple):
     table: F32  # a row for each feature
     untaught: F32  # the values that are served if nothing is learnt
     additions: F32
-    worths: F32  # of a hit on each candidate
+    worths: F32  # of a hit on each candidate, by which a reranker is judged
+    lessons: F32  # the same for what it is taught
 
 
 def _offer(plan: str, recipe: Recipe) -> tuple[dict[str, int], list[str]]:
@@ -93,11 +97,16 @@ def walk_alone(builder: Builder) -> State:
     return builder.state(None, rerankers={"next": walk})
 
 
+def _worths(short: Shortlist, targets: Targets) -> F32:
+    return np.asarray((short.items[:, None] == targets[0]) @ targets[1], np.float32)
+
+
 class Collector(Watcher):
     """Asks for each kind of list just before its answer is learnt.
 
     With `by_baskets`, "again" is asked before each basket and answered by all of it. Asked before
-    each event, it would mostly learn what completes the basket in hand.
+    each event, it would mostly learn what completes the basket in hand. For the same reason, the
+    "next" list before an order's first line is taught all the order's new items.
     """
 
     def __init__(self, holdout: Holdout, plans: Collection[str], by_baskets: bool) -> None:
@@ -118,19 +127,22 @@ class Collector(Watcher):
         carts = [events for events in baskets if len(events) > 1][-_MOST_TOGETHER:]
         self._again = {int(events[0]): events for events in again[-_MOST_AGAIN:]}
         self._carts = {int(events[0]): events for events in carts}
+        bought = writer.state.ledger.types["purchase"][rows.types]
+        self._orders = {int(lines[0]): lines for lines in baskets if bought[lines].all()}
         self._draws = min(_MOST_TOGETHER // max(len(carts), 1), _MOST_CARTS)
 
-    def _note(self, plan: str, event: int, short: Shortlist, items: I32, worths: F64) -> None:
+    def _note(
+        self, plan: str, event: int, short: Shortlist, hits: Targets, taught: Targets | None = None
+    ) -> None:
         count = len(short.items)
         if count < 2 or t.PLANS[short.plan] != plan:
             return
-        hits = (short.items[:, None] == items) @ worths
+        worths = _worths(short, hits)
         if plan == "together":  # what people buy anyway is no merit of the list
-            hits *= short.table[_SURPRISE, :count]
-        if hits.any():
-            parts = short.table[:, :count], short.values[:count], short.additions
-            user = int(self.rows.users[event])
-            self.examples[plan].append(Example(event, user, *parts, hits.astype(np.float32)))
+            worths *= short.table[_SURPRISE, :count]
+        if (lessons := _worths(short, taught) if taught else worths).any():
+            parts = short.table[:, :count], short.values[:count], short.additions, worths, lessons
+            self.examples[plan].append(Example(event, int(self.rows.users[event]), *parts))
 
     def ask(self, event: int, user: int, shelf: Shelf) -> I32:
         """All that the reranker ordered, where it is being taught."""
@@ -140,10 +152,13 @@ class Collector(Watcher):
         one = slice(event, event + 1)
         # A pair is noted too, so that the reranker is judged on it, but it teaches nothing.
         worth = self._holdout.worth[one] + (len(shelf.candidates) > 0)
-        self._note("next", event, self.ranked.shortlist, self.rows.items[one], worth)
+        order = None
+        if (lines := self._orders.get(event)) is not None and not len(shelf.candidates):
+            order = self.rows.items[lines], self._holdout.worth[lines]
+        self._note("next", event, self.ranked.shortlist, (self.rows.items[one], worth), order)
         return self.ranked.items
 
-    def _targets(self, events: I64) -> tuple[I32, F64]:
+    def _targets(self, events: I64) -> Targets:
         """A basket's items, which share the worth of its weightiest event."""
         worths = self._holdout.any_worth[events]
         items, places = np.unique(self.rows.items[events], return_inverse=True)
@@ -156,12 +171,12 @@ class Collector(Watcher):
         known = self.state.ledger.users[user]["count"] > 0
         if known and "again" in self.examples and event in self._again:
             short = self.rank(user, Shelf(include_seen=True, length=0)).shortlist
-            self._note("again", event, short, *self._targets(self._again[event]))
+            self._note("again", event, short, self._targets(self._again[event]))
         if "together" in self.examples and event in self._carts:
             items, worths = self._targets(self._carts[event])
             for _ in range(min(self._draws, len(items) - 1)):
                 size = min(self._random.choice(_CART_SIZES), len(items) - 1)
                 cart = self._random.choice(items, size, replace=False)
                 short = self.rank(t.NONE, Shelf(TOGETHER, cart, length=0)).shortlist
-                self._note("together", event, short, items, worths)
+                self._note("together", event, short, (items, worths))
         super().learn(event, rows)

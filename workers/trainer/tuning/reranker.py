@@ -47,6 +47,7 @@ class Lists(NamedTuple):
     untaught: F32
     additions: F32
     worths: F32
+    lessons: F32
 
     @classmethod
     def of(cls, examples: list[Example]) -> "Lists":
@@ -91,7 +92,7 @@ def _normal_quantiles(name: str, values: F32) -> tuple[F32, F64]:
 
 def _sample(lists: Lists, usable: Array) -> Array:
     """The newest usable lists, with all their rivals and a bounded number of their hits."""
-    is_hit, usable = lists.worths > 0, usable[lists.lists]
+    is_hit, usable = lists.lessons > 0, usable[lists.lists]
     hits = usable & is_hit
     if np.bincount(lists.lists, hits).max() > _MOST_HITS_A_LIST:
         draws = np.random.default_rng(SEED).random(len(is_hit), np.float32)
@@ -105,7 +106,7 @@ def fit_reranker(
 ) -> Reranker | None:
     """Kernel RankSVM on the hits of the `usable` lists, against their rivals."""
     rows = _sample(lists, usable)
-    worths, queries = lists.worths[rows], lists.lists[rows]
+    worths, queries = lists.lessons[rows], lists.lists[rows]
     if not worths.any():
         return None
     some = lists.table[:, rows[:: 1 + len(rows) // _ROWS_FOR_KNOTS]]
@@ -115,7 +116,7 @@ def fit_reranker(
     for column, n in enumerate(used):
         quantiles[:, column] = np.interp(lists.table[n, rows], knots[n], levels[n])
     # The hits that were not drawn leave their worth to those that were.
-    totals = np.bincount(lists.lists, lists.worths)
+    totals = np.bincount(lists.lists, lists.lessons)
     shares = totals / np.maximum(np.bincount(queries, worths, len(totals)), 1e-9)
     sampled = lists._replace(lists=np.unique(queries, return_inverse=True)[1].astype(np.int32))
     expansion = fit_top(
@@ -186,7 +187,7 @@ def train_reranker(
     reranked = replace(plain, ranks=after)
     if plan == "next":
         ranks = replayed.ranks.copy()
-        ranks[lists.events] = after
+        ranks[lists.events[owners]] = after
         plain, reranked = replayed, replace(replayed, ranks=ranks)
     total, lead = plain.gains().sum(), reranked.credits() - plain.credits()
     gain = float(reranked.gains().sum() / total - 1) if total else 0.0

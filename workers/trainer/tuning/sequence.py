@@ -41,7 +41,8 @@ class _Trial:
 
         model = replace(fits.model(recipe, to_try=True), rerankers=rerankers)
         is_pair = end.replay(model, fits.threads, catch_up, watcher=collector).is_pair
-        self.examples = [one for one in collector.examples["next"] if not is_pair[one.event]]
+        noted = collector.examples["next"]
+        self.examples = [one for one in noted if one.worths.any() and not is_pair[one.event]]
         self._features = rerankers["next"].features
 
     def gather(self) -> Lists:

@@ -82,7 +82,8 @@ def _example(person: Person, one: ShownList, number: int) -> Example:
     places, values = np.searchsorted(one.items, short.items), np.zeros(len(one.items), np.float32)
     values[np.searchsorted(one.items, served.items)] = served.scores
     parts = short.table[:, : len(places)], values[places] - short.additions, short.additions
-    return Example(number, one.user, *parts, one.worths[places].astype(np.float32))
+    worths = one.worths[places].astype(np.float32)
+    return Example(number, one.user, *parts, worths, worths)
 
 
 @dataclass(frozen=True)

@@ -1,5 +1,7 @@
 """The trainer finds out what a log can teach, and teaches it."""
 
+from dataclasses import replace
+
 import numpy as np
 import pyarrow as pa
 import pytest
@@ -9,9 +11,12 @@ from freshrank.lists.page import make_list
 from freshrank.models.online.tables import DAY, MINUTE
 from freshrank.store.live.write.build import Builder
 from freshrank.workers.evaluation.shelves import shelves
+from freshrank.workers.trainer.fit import fit_model
 from freshrank.workers.trainer.tuning import Live, train
 from freshrank.workers.trainer.tuning.baskets import Shopping
 from freshrank.workers.trainer.tuning.defaults import Scale, default_recipe
+from freshrank.workers.trainer.tuning.examples import Collector, untaught
+from freshrank.workers.trainer.tuning.holdout import Holdout
 from freshrank.workers.trainer.tuning.reranker import _normal_quantiles
 from tests.workers.histories import grocer, listed, sessions, table, trained
 
@@ -72,6 +77,25 @@ def test_a_bestseller_that_is_bought_anyway_teaches_together_nothing():
     ]
     assert sum(found[0] == str(2 * n + 1) for n, found in enumerate(lists)) >= 48
     assert sum("milk" in found for found in lists) <= 10
+
+
+def test_the_list_before_an_order_is_taught_all_its_new_items_and_judged_on_the_first():
+    holdout = Holdout(Builder(grocer(users=100)), 600)
+    past, collector = holdout.builder, Collector(holdout, ["next"], True)
+    recipe = default_recipe(past, Scale.of(past))
+    model = replace(fit_model(past, recipe, 1), rerankers=untaught(holdout, ["next"], recipe))
+    holdout.replay(model, 1, watcher=collector)
+    baskets, later_lines = np.array(holdout.slice["basket"].to_pylist()), 0
+    for one in collector.examples["next"]:
+        lines = np.flatnonzero(baskets == baskets[one.event])
+        assert np.count_nonzero(one.worths) <= 1
+        if one.event == lines[0]:
+            assert (one.lessons >= one.worths).all()
+            assert np.count_nonzero(one.lessons) <= np.count_nonzero(holdout.worth[lines])
+            later_lines += np.count_nonzero(one.lessons > one.worths)
+        else:
+            assert (one.lessons == one.worths).all()
+    assert later_lines >= 10
 
 
 def test_on_a_film_log_seen_items_only_join_the_list():
