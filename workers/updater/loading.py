@@ -53,7 +53,7 @@ class Loader:
     budget: Budget | None = None
 
     @property
-    def _scratch(self) -> Scratch:
+    def scratch(self) -> Scratch:
         return Scratch(self.folders[-1] if self.budget and self.budget.limit else None)
 
     def is_overrun(self, state: State, changes: int) -> bool:
@@ -116,7 +116,7 @@ class Loader:
         return state
 
     def _read(self, history: History) -> tuple[Rebuild, dict[str, StoredScenario], Head]:
-        builder = Rebuild(history.tables(), history.catalogue(), self.types, self._scratch)
+        builder = Rebuild(history.tables(), history.catalogue(), self.types, self.scratch)
         change_users(Writer(builder.outline, self.types), history.users())
         return builder, history.scenarios(), history.head
 
@@ -126,7 +126,7 @@ class Loader:
             activations, (version, model) = live.activations, self._active_model()
             with live.state.memory.scanning():
                 if version and model and should_keep_ledger(live.state, model, self.folders):
-                    where = self.folders, threads, self._scratch
+                    where = self.folders, threads, self.scratch
                     made = Succession(live.state, live.lock, model, version, *where)
                     return Successor(made, activations)
             del model

@@ -76,7 +76,9 @@ class Updater:
         self._loader = Loader(database, settings.types(), folders, self._alerts.warn, budget)
         self._budget, self._backlog_to = budget, 0  # the log's count of changes, as last seen
         self._switcher = Switcher(database, tables, self._loader, self._alerts, settings.threads)
-        self._snapshots = Snapshotter(settings, database, self._alerts, store_watch)
+        self._snapshots = Snapshotter(
+            settings, database, self._alerts, store_watch, self._loader.scratch
+        )
         self._store_watch, rescued = store_watch, replica.rescued / shop.namespace
         self._safe = Safekeeper(database, tables, rescued, self._alerts, heartbeat)
         self.journal = self._safe.journal

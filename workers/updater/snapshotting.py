@@ -10,7 +10,8 @@ from freshrank.store.archive.manifest import find_manifest, read_manifest
 from freshrank.store.archive.objects import StoreError
 from freshrank.store.archive.snapshots import Pages
 from freshrank.store.archive.tidying import must_move
-from freshrank.store.live.state import State
+from freshrank.store.live.paging import NoSpaceError, Scratch
+from freshrank.store.live.state import About, State
 from freshrank.store.live.write.capture import capture, pages_of
 from freshrank.store.log.imported import IMPORTING
 from freshrank.store.log.stream import Head, Log
@@ -36,7 +37,12 @@ _LOG_BYTES_AN_EVENT = 4
 
 class Snapshotter:
     def __init__(
-        self, settings: WorkerSettings, database: Database, alerts: Alerts, store_watch: StoreWatch
+        self,
+        settings: WorkerSettings,
+        database: Database,
+        alerts: Alerts,
+        store_watch: StoreWatch,
+        scratch: Scratch,
     ) -> None:
         self._settings, self._database, self._alerts = settings, database, alerts
         self._log, self.backoff, self._store_watch = Log(database), Backoff(), store_watch
@@ -45,7 +51,9 @@ class Snapshotter:
         # What the log has gained since the last request, and how much of it was archived here.
         self.log_bytes = self._archived_bytes = 0
         self.deleted = False  # whether events were deleted since the last request
-        self._ahead_of: int | None = None  # the snapshot after which we have stored pages ahead
+        self._scratch = scratch
+        # The snapshot after which we have stored pages ahead, and the state whose they were.
+        self._ahead_of: tuple[int, About] | None = None
 
     def on_request(self, state: State, able: bool) -> None:
         self.changes_at_request, self.deleted = state.changes, False
@@ -55,9 +63,15 @@ class Snapshotter:
         head = self._log.head()
         if not (lease := Lease.take(self._database, "archive")):
             return
-        most_bytes = inf if self._ahead_of == head.snapshot else MOST_COPIED_BYTES
-        captured = capture(state, Pages(self._database).blobs.list(), most_bytes)
-        self._ahead_of = None if captured else head.snapshot
+        ours, stored = (head.snapshot, state.about), Pages(self._database).blobs.list()
+        overflow = self._scratch if self._ahead_of == ours else None
+        try:
+            captured = capture(state, stored, MOST_COPIED_BYTES, overflow)
+        except NoSpaceError as error:
+            with lease.kept():
+                self._ended(error)
+            return
+        self._ahead_of = None if captured else ours
         self.storing = in_background(lambda: self._store(lease, state, captured))
 
     def _store(self, lease: Lease, state: State, captured: Capture | None) -> None:
@@ -91,6 +105,9 @@ class Snapshotter:
     def finish(self) -> None:
         assert self.storing
         error, self.storing = self.storing.exception(), None
+        self._ended(error)
+
+    def _ended(self, error: BaseException | None) -> None:
         if isinstance(error, NewerFormatError):
             raise error
         error = None if isinstance(error, LeaseLostError) else error  # it is asked for again

@@ -14,7 +14,7 @@ from freshrank.models.arrays import Array
 from freshrank.models.errors import DamagedError
 from freshrank.models.online import tables as t
 from freshrank.store.live.memory import raw
-from freshrank.store.live.paging import wait_for_room
+from freshrank.store.live.paging import Scratch, wait_for_room
 from freshrank.store.live.state import About, State, layout_digest
 from freshrank.store.live.write.build import discarding
 from freshrank.store.live.write.install import derive_users, sum_users
@@ -23,7 +23,7 @@ from freshrank.store.records.model import Model
 
 # Redis has a field for each page, so a table that would have more gets larger ones.
 _PAGE_BYTES, _MOST_PAGES = 1 << 16, 1 << 14
-_PAGES_A_STEP = 64
+_PAGES_A_STEP, _OVERFLOW_BYTES = 64, 64 << 20
 _USER_FACTORS = "factors.users"
 
 
@@ -63,16 +63,27 @@ def _pages_of(state: State) -> Iterator[Page]:
 
 
 def capture(
-    state: State, stored: Collection[bytes] = (), most_bytes: float = inf
+    state: State,
+    stored: Collection[bytes] = (),
+    most_bytes: float = inf,
+    overflow: Scratch | None = None,
 ) -> Capture | None:
-    """The state, with a copy of each page that is not `stored`. None if those are too many."""
-    digests, pages = [], dict[bytes, Page]()
+    """The state, with a copy of each page that is not `stored`.
+
+    Those beyond `most_bytes` go to `overflow`. Without one, there is then no capture.
+    """
+    digests, pages, room = [], dict[bytes, Page](), np.empty(0, np.uint8)
     for page in pages_of(state):
         digests.append(digest := page.digest())
         if digest not in stored and digest not in pages:
-            if (most_bytes := most_bytes - len(page.data)) < 0:
+            if (most_bytes := most_bytes - (size := len(page.data))) >= 0:
+                room = np.empty(size, np.uint8)
+            elif not overflow:
                 return None
-            pages[digest] = page._replace(data=page.data.copy())
+            elif len(room) < size:
+                room = overflow.empty(max(size, _OVERFLOW_BYTES), np.uint8)
+            room[:size] = page.data
+            pages[digest], room = page._replace(data=room[:size]), room[size:]
     about, rows = state.memory.about, dict(state.memory.reserved)
     return Capture(state.position, layout_digest(), about, rows, digests, pages)
 

@@ -299,6 +299,16 @@ def test_what_an_address_or_a_visitor_stores_is_bounded(site, monkeypatch):
     assert "900" in crowd[1].send(*["a2"] * 200).json()["detail"]
 
 
+def test_a_crowd_of_new_visitors_is_swept_before_the_hour_is_over(local):
+    site = local("--max-visitors", 2, *STILL)
+    site.send([{"user": f"customer-{n}", "item": "mug"} for n in range(10)])
+    site.made = site.call("POST", "/v1/admin/keys", KEY | {"scenarios": ["default"]})
+    for _ in range(5):
+        assert visitor(site).send("mug").is_success
+    site.settled()
+    wait_for(lambda: site.status()["users"] == 12)
+
+
 def test_visitors_expire_and_an_address_is_slowed(local):
     limits = "--visitor-days", 4 / 86400, "--public-rate", 1
     site = local("--trusted-proxies", "127.0.0.0/8", *limits, *STILL)

@@ -1,5 +1,7 @@
 """What snapshots and history cost, and what they leave out."""
 
+import errno
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
@@ -9,6 +11,7 @@ from freshrank.store.archive import compaction as archive
 from freshrank.store.archive import segments
 from freshrank.store.archive.history import events_of
 from freshrank.store.archive.manifest import read_manifest
+from freshrank.store.live.paging import MappedFile, Scratch
 from freshrank.store.live.write import capture, install
 from freshrank.store.records.batches import Batch
 from freshrank.store.records.entries import Erase, Events, Expire, Merge
@@ -87,27 +90,57 @@ def test_a_damaged_page_is_passed_over_and_not_used_again(filled, mend):
     assert not filled.client.hexists(PAGES, page)
 
 
+class Snapshots:
+    """A snapshotter that may copy very little, with its warnings and a store that is well."""
+
+    trouble = warning = None
+
+    def __init__(self, store, monkeypatch, folder=None):
+        monkeypatch.setattr(snapshotting, "MOST_COPIED_BYTES", 1000)
+        self.store, given = store, (WorkerSettings(), store.database, self, self, Scratch(folder))
+        self.snapshotter = snapshotting.Snapshotter(*given)
+
+    def warn(self, _, text):
+        self.warning = text
+
+    def take(self):
+        self.store.live.catch_up(asked := self.store.log.request_snapshot())
+        self.snapshotter.on_request(self.store.live.state, True)
+        if self.snapshotter.storing:
+            self.snapshotter.finish()
+        return self.store.log.head().snapshot == asked
+
+
 def test_with_much_to_copy_pages_are_stored_ahead_while_learning_goes_on(filled, monkeypatch):
-    class Quiet:
-        trouble = None
-
-        def warn(self, _, text):
-            assert text is None
-
-    monkeypatch.setattr(snapshotting, "MOST_COPIED_BYTES", 1000)
-    snapshots = snapshotting.Snapshotter(WorkerSettings(), filled.database, Quiet(), Quiet())
-
-    def take():
-        filled.live.catch_up(asked := filled.log.request_snapshot())
-        snapshots.on_request(filled.live.state, True)
-        snapshots.finish()
-        return filled.log.head().snapshot == asked
-
-    assert not take()
+    snapshots = Snapshots(filled, monkeypatch)
+    assert (snapshots.take(), snapshots.warning) == (False, None)
     ahead = filled.client.hlen(PAGES)
     filled.send("3", user="7")
-    assert take()
+    assert (snapshots.take(), snapshots.warning) == (True, None)
     assert ahead * 0.9 < filled.client.hlen(PAGES) < ahead * 1.1
+    assert filled.loader().load().state.events == 6001
+
+
+def test_tables_that_were_built_meanwhile_are_stored_ahead_too(filled, monkeypatch):
+    snapshots = Snapshots(filled, monkeypatch)
+    assert not snapshots.take()
+    filled.send("3", user="7")
+    filled.live = filled.loader().build()
+    assert [snapshots.take(), snapshots.take()] == [False, True]
+
+
+def test_under_a_budget_what_changed_meanwhile_is_copied_to_disk(filled, monkeypatch, tmp_path):
+    def full(*_):
+        raise OSError(errno.ENOSPC, "full")
+
+    snapshots = Snapshots(filled, monkeypatch, tmp_path)
+    assert not snapshots.take()
+    filled.send("3", user="7")
+    with monkeypatch.context() as patch:
+        patch.setattr(MappedFile, "allocate", full)
+        assert not snapshots.take()
+    assert f"MB in {tmp_path}" in snapshots.warning
+    assert (snapshots.take(), snapshots.warning) == (True, None)
     assert filled.loader().load().state.events == 6001
 
 
