@@ -1,13 +1,16 @@
 """An import of synthetic events alone, until the updater has applied them.
 
 Its arguments are the numbers of events. With `--uuid`, users have UUIDs for ids. With `--store`,
-history goes to a folder.
+history goes to a folder. A machine's speed drifts, so all sizes but the last are run before it and
+again after it, and their figures are means.
 """
 
 import sys
 import tempfile
+from collections import defaultdict
 from collections.abc import Callable
 from pathlib import Path
+from statistics import mean
 
 import psutil
 
@@ -55,8 +58,10 @@ def run(events: int, folder: Path, name: Callable[[int], str], store: bool) -> s
 if __name__ == "__main__":
     print(hardware())
     sizes = [int(size) for size in sys.argv[1:] if size[:2] != "--"] or [1_000_000, 10_000_000]
-    name, results = scale.as_uuid if "--uuid" in sys.argv else str, {}
-    for size in sizes:
+    name, runs = scale.as_uuid if "--uuid" in sys.argv else str, defaultdict(list)
+    for size in (*sizes, *sizes[-2::-1]):
         with tempfile.TemporaryDirectory() as scratch:
-            results[size] = run(size, Path(scratch), name, "--store" in sys.argv)
-    scale.print_table(results)
+            runs[size].append(run(size, Path(scratch), name, "--store" in sys.argv))
+    scale.print_table(
+        {n: {key: mean(one[key] for one in of) for key in of[0]} for n, of in runs.items()}
+    )
