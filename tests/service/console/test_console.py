@@ -132,7 +132,7 @@ def test_retrain_and_roll_back(page, films):
     assert films.settled()["model"] == old + 1
     page.click(f"#model-{old}:not(.active) button")
     page.see("#models .notice", f"Model {old} is held")
-    assert films.status()["model"] == old
+    wait_for(lambda: films.status()["model"] == old)  # the hold shows before the switch ends
 
 
 def execute(page, **parameters):
